@@ -1,0 +1,60 @@
+//! The steps that each update goes through, on a batch of 1,000 f64 updates.
+
+use criterion::{BatchSize, Criterion, Throughput, criterion_group, criterion_main};
+use std::hint::black_box;
+use tautline_protocol::item::{self, Item};
+use tautline_protocol::record::{Cipher, HEADER, Opener, Sealer};
+use tautline_protocol::{leb128, value};
+
+const UPDATES: u32 = 1000;
+
+fn encode(out: &mut Vec<u8>) {
+    for id in 1..=black_box(UPDATES) {
+        leb128::put(out, id);
+        value::encode(out, &f64::from(id)).unwrap();
+    }
+}
+
+fn steps(criterion: &mut Criterion) {
+    let mut group = criterion.benchmark_group("1000 updates");
+    group.throughput(Throughput::Elements(UPDATES.into()));
+    let (mut plaintext, mut frame) = (Vec::new(), Vec::new());
+    encode(&mut plaintext);
+
+    group.bench_function("encode", |bencher| {
+        bencher.iter(|| {
+            frame.clear();
+            encode(black_box(&mut frame));
+        });
+    });
+    for &cipher in Cipher::sealed() {
+        let (mut sealer, mut sealed) = (Sealer::new(cipher, &[7; 32]), Vec::new());
+        sealer.seal_onto(&plaintext, &mut sealed);
+        group.bench_function(format!("seal {}", cipher.name()), |bencher| {
+            bencher.iter(|| {
+                frame.resize(HEADER + plaintext.len(), 0);
+                sealer.seal(black_box(&mut frame));
+            });
+        });
+        group.bench_function(format!("open {}", cipher.name()), |bencher| {
+            let opener = || Opener::new(cipher, &[7; 32]);
+            bencher.iter_batched_ref(
+                opener,
+                |opener| opener.feed(black_box(&sealed)).unwrap(),
+                BatchSize::NumIterations(16),
+            );
+        });
+    }
+    group.bench_function("decode", |bencher| {
+        bencher.iter(|| {
+            let mut rest = black_box(&plaintext[..]);
+            while let Some((Item::Update { id, value_at }, length)) = item::next(rest, 0).unwrap() {
+                black_box((id, value::decode(&rest[value_at..]).unwrap()));
+                rest = &rest[length..];
+            }
+        });
+    });
+}
+
+criterion_group!(benches, steps);
+criterion_main!(benches);

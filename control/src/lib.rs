@@ -1,0 +1,14 @@
+//! The control plane: it holds names, permissions and membership, and never sees a value.
+//!
+//! All its state is soft. This crate is internal: the stable interface is `taut control`.
+
+mod connection;
+mod gossip;
+mod identity;
+pub mod permissions;
+mod resolver;
+mod runtime;
+mod server;
+
+pub use identity::system_groups;
+pub use server::run;

@@ -1,0 +1,203 @@
+//! A publisher's requests: registering, and adding and removing its own names.
+
+use super::store::{Life, Publisher, Slot, Store, weight};
+use super::{Client, PIECE_BYTES, PIECE_PATHS};
+use std::net::{SocketAddr, UdpSocket};
+use tautline_protocol::grant::GrantKey;
+use tautline_protocol::key::PublicKey;
+use tautline_protocol::message::control::{Change, Registration, Rejected, Response};
+use tautline_protocol::message::{Code, Refusal};
+use tautline_protocol::path::{self, ancestors};
+use tautline_protocol::printable::Printable;
+use tautline_protocol::rights::Rights;
+
+const MAX_PUBLISHERS: usize = 1 << 18;
+
+impl Client<'_> {
+    pub(super) fn key(&self) -> Result<PublicKey, Refusal> {
+        self.caller
+            .key
+            .ok_or_else(|| Refusal::new(Code::Unauthenticated, "the connection is not sealed"))
+    }
+
+    pub(super) fn register(
+        &mut self,
+        Registration { publisher: id, routes, secret }: Registration,
+    ) -> Result<(), Refusal> {
+        let (mut routes, key) = (routes.unwrap_or_default(), self.key()?);
+        let mut store = self.resolver.store.write();
+        if self.slot.is_some() || secret.len() < 32 || routes.service_principal.len() > 1024 {
+            return Err(Refusal::new(
+                Code::Invalid,
+                "a connection registers once, with a secret of at least 32 bytes",
+            ));
+        } else if store.publishers.len() >= MAX_PUBLISHERS {
+            return Err(Refusal::new(
+                Code::Limit,
+                format!("a replica holds at most {MAX_PUBLISHERS} publishers"),
+            ));
+        }
+        routes.tcp = self.check_address(&store, &routes.tcp)?;
+        if let Some(permissions) = &store.permissions {
+            let service = &routes.service_principal;
+            let holds_it = |other: &Publisher| {
+                other.life == Life::Connected
+                    && other.routes.tcp == routes.tcp
+                    && other.caller.principal != self.caller.principal
+            };
+            if store.publishers.values().any(holds_it) {
+                return Err(Refusal::new(
+                    Code::Denied,
+                    format!("the address {} is registered by someone else", routes.tcp),
+                ));
+            } else if !service.is_empty() && !permissions.may_serve_as(&self.caller, service) {
+                return Err(Refusal::new(
+                    Code::Denied,
+                    format!(
+                        "it may not serve as {}; list that under [advertise] in the permissions",
+                        Printable(service)
+                    ),
+                ));
+            }
+            routes.clear = false;
+        }
+        let (caller, access) =
+            (self.caller.clone(), self.access.only(Rights::PUBLISH | Rights::PUBLISH_DEFAULT));
+        let (grants, life, (span, told, watchers)) =
+            (GrantKey::new(id, &secret), Life::Connected, Default::default());
+        let slot = store.publishers.insert(Publisher {
+            id,
+            key,
+            caller,
+            access,
+            routes,
+            grants,
+            life,
+            span,
+            told,
+            watchers,
+        });
+        store.by_id.entry(id).or_default().push(slot);
+        self.slot = Some(slot);
+        Ok(())
+    }
+
+    /// With permissions, a client may name only the host that it connects from, or one listed for it.
+    pub(super) fn check_address(&self, store: &Store, address: &str) -> Result<String, Refusal> {
+        let parsed = address.parse::<SocketAddr>().map_err(|_| {
+            Refusal::new(
+                Code::Invalid,
+                format!("`{}` is not an IP address and port", Printable(address)),
+            )
+        })?;
+        let ip = parsed.ip().to_canonical();
+        let same_host = || self.source.is_loopback() && UdpSocket::bind((ip, 0)).is_ok();
+        if store.permissions.as_ref().is_some_and(|permissions| {
+            ip != self.source && !permissions.may_advertise(&self.caller, ip) && !same_host()
+        }) {
+            let reason = format!(
+                "it connects from {}, and may not advertise {ip}; list that under [advertise] in the permissions",
+                self.source
+            );
+            return Err(Refusal::new(Code::Denied, reason));
+        }
+        Ok(SocketAddr::new(ip, parsed.port()).to_string())
+    }
+
+    fn live_slot(&self, store: &Store) -> Result<Slot, Refusal> {
+        let live =
+            self.slot.filter(|&slot| store.publishers.get(slot).is_some_and(Publisher::is_live));
+        live.ok_or_else(|| Refusal::new(Code::Other, "this connection holds no registration"))
+    }
+
+    /// The new list is whole, so the lists from this publisher's earlier connections can go.
+    pub(super) fn synced(&mut self) -> Result<(), Refusal> {
+        let store = &mut *self.resolver.store.write();
+        let own = self.live_slot(store)?;
+        let (id, key) = (store.publishers[own].id, store.publishers[own].key);
+        for &slot in store.by_id[&id].iter().take_while(|&&slot| slot != own) {
+            if store.publishers[slot].key == key {
+                store.publishers[slot].life = Life::Gone;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn change(
+        &mut self,
+        changes: &mut std::vec::IntoIter<Change>,
+    ) -> Result<Response, Refusal> {
+        let (cluster, store) = (&self.resolver.cluster, &mut *self.resolver.store.write());
+        let (slot, mut response, mut bytes) = (self.live_slot(store)?, Response::default(), 0);
+        for change in changes.take(PIECE_PATHS) {
+            let path = change.path.as_str();
+            let refusal = match path::check(path, false) {
+                Err(cause) => return Err(Refusal::new(Code::Invalid, cause)),
+                Ok(()) if change.remove => {
+                    store.set_owner(change.default, path, slot, false);
+                    continue;
+                }
+                Ok(()) if cluster.holds(path) => self.add(store, slot, &change).err(),
+                Ok(()) => match cluster.referrals(path, &self.access).next() {
+                    Some(referral) if response.referrals.contains(referral) => None,
+                    Some(referral) => (response.referrals.push(referral.clone()), None).1,
+                    None => Some(cluster.not_here(path, "permission to publish is denied")),
+                },
+            };
+            if refusal.is_some() {
+                bytes += path.len() + 128;
+                response.rejected.push(Rejected { path: change.path, refusal });
+            }
+            if bytes >= PIECE_BYTES {
+                break;
+            }
+        }
+        Ok(Response {
+            more: changes.len() > 0,
+            watchers: store.publishers[slot].watchers,
+            ..response
+        })
+    }
+
+    fn add(
+        &self,
+        store: &mut Store,
+        slot: Slot,
+        Change { path, default, .. }: &Change,
+    ) -> Result<(), Refusal> {
+        let (rights, max_names) = (self.access.at(path), self.resolver.cluster.max_names);
+        let claimed = |root| {
+            store.names[1]
+                .get(root)
+                .is_some_and(|owners| store.live(owners).any(|owner| owner == slot))
+        };
+        if *default && !rights.any_of(Rights::PUBLISH_DEFAULT) {
+            return Err(Refusal::new(
+                Code::Denied,
+                "permission to publish a default subtree is denied",
+            ));
+        // The right to a default subtree includes the names published on demand in it.
+        } else if !(*default
+            || rights.any_of(Rights::PUBLISH)
+            || rights.any_of(Rights::PUBLISH_DEFAULT) && ancestors(path).any(claimed))
+        {
+            return Err(Refusal::new(Code::Denied, "permission to publish is denied"));
+        } else if store.weight + weight(path) > max_names {
+            return Err(Refusal::new(
+                Code::Limit,
+                format!("the control plane holds its limit of {max_names} names"),
+            ));
+        }
+        if store.set_owner(*default, path, slot, true) {
+            let (low, high) =
+                store.publishers[slot].span.get_or_insert_with(|| (path.clone(), path.clone()));
+            if path < low {
+                low.clone_from(path);
+            } else if path > high {
+                high.clone_from(path);
+            }
+            store.tell_watchers(slot, path, *default);
+        }
+        Ok(())
+    }
+}

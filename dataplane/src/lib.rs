@@ -1,0 +1,54 @@
+//! Publish a value under a path; subscribe to it from anywhere, and get every change, in order,
+//! encrypted. A control plane (`taut control`) holds the names; values never pass through it.
+//!
+//! ```no_run
+//! use tautline::{Config, Event, Publisher, Subscriber};
+//!
+//! let config = Config::from_env()?;
+//! let publisher = Publisher::new(&config)?;
+//! let bid = publisher.publish("/market/EURUSD/bid", 1.0841)?;
+//!
+//! let (subscriber, mut updates) = Subscriber::new(&config)?;
+//! let bids = subscriber.subscribe("/market/*/bid")?;
+//! bids.established().wait()?;
+//!
+//! let mut batch = publisher.batch();
+//! batch.update(&bid, 1.0843)?;
+//! batch.flush()?;
+//!
+//! for event in updates.recv()? {
+//!     if let Event::Update(update) = event {
+//!         println!("{} is {:?}", update.path(), update.value());
+//!     }
+//! }
+//! # Ok::<(), tautline::Error>(())
+//! ```
+
+#![warn(missing_docs)]
+
+mod config;
+mod error;
+mod last;
+mod paged;
+mod pending;
+mod publisher;
+mod reactor;
+mod resolver;
+mod route;
+mod subscriber;
+
+pub use config::Config;
+pub use error::{Error, ErrorKind, Result};
+pub use pending::Pending;
+pub use publisher::{
+    Batch, Client, DefaultPublisher, Demand, Flushed, Published, Publisher, PublisherEvent,
+    WriteRequest,
+};
+pub use reactor::Reactor;
+pub use subscriber::{
+    Event, Events, Member, Options, PublisherInfo, Subscriber, Subscription, Update, Updates,
+};
+pub use tautline_identity::settings::{Driver, Idle, Route};
+pub use tautline_protocol::path::{Path, PathError};
+pub use tautline_protocol::pattern::Pattern;
+pub use tautline_protocol::value::{ArrayRef, Decimal, Encode, MapRef, Value, ValueRef};

@@ -1,0 +1,82 @@
+//! Results that come later, to be awaited or waited for.
+
+use crate::route::Links;
+use crate::{Error, Reactor, Result};
+use parking_lot::Mutex;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+struct Slot<T> {
+    result: Option<Result<T>>,
+    waker: Option<Waker>,
+}
+
+/// The result of something that is already under way. Await it on any runtime, or
+/// [`wait`](Pending::wait) for it. Dropping it only drops the result.
+pub struct Pending<T> {
+    slot: Arc<Mutex<Slot<T>>>,
+    reactor: Reactor,
+}
+
+/// The other end of a [`Pending`]. Dropped unkept, it reports a shutdown.
+pub(crate) struct Promise<T>(Option<Arc<Mutex<Slot<T>>>>);
+
+impl<T> Pending<T> {
+    pub(crate) fn new(reactor: &Reactor) -> (Self, Promise<T>) {
+        let slot = Arc::new(Mutex::new(Slot { result: None, waker: None }));
+        (Self { slot: slot.clone(), reactor: reactor.clone() }, Promise(Some(slot)))
+    }
+
+    /// Blocks until the result is there.
+    pub fn wait(self) -> Result<T> {
+        self.reactor.block_on(None, |waker| self.poll_with(waker))
+    }
+
+    /// Blocks for at most `timeout`. After [`ErrorKind::TimedOut`](crate::ErrorKind::TimedOut) it
+    /// can be waited for again.
+    pub fn wait_timeout(&mut self, timeout: Duration) -> Result<T> {
+        self.reactor.block_on(Some(timeout), |waker| self.poll_with(waker))
+    }
+
+    fn poll_with(&self, waker: &Waker) -> Poll<Result<T>> {
+        let mut slot = self.slot.lock();
+        if slot.result.is_none() {
+            slot.waker = Some(waker.clone());
+        }
+        slot.result.take().map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+impl<T> Future for Pending<T> {
+    type Output = Result<T>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<T>> {
+        self.poll_with(context.waker())
+    }
+}
+
+impl<T> Promise<T> {
+    pub fn keep(mut self, result: Result<T>, links: &mut Links) {
+        links.wake(self.settle(|| result));
+    }
+
+    /// Whether nobody can ever see the result.
+    pub fn is_abandoned(&self) -> bool {
+        self.0.as_ref().is_none_or(|slot| Arc::strong_count(slot) == 1)
+    }
+
+    fn settle(&mut self, result: impl FnOnce() -> Result<T>) -> Option<Waker> {
+        let shared = self.0.take()?;
+        let mut slot = shared.lock();
+        slot.result = Some(result());
+        slot.waker.take()
+    }
+}
+
+impl<T> Drop for Promise<T> {
+    fn drop(&mut self) {
+        self.settle(|| Err(Error::closed())).into_iter().for_each(Waker::wake);
+    }
+}

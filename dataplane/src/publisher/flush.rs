@@ -1,0 +1,184 @@
+//! The hot path: a batch goes into the outboxes of its audiences, once they have room.
+
+use super::Flushed;
+use super::batch::{Encoded, Entry};
+use super::state::State;
+use super::table::Member;
+use crate::Result;
+use crate::route::LinkId;
+use std::task::{Poll, Waker, ready};
+use std::time::{Duration, Instant};
+use tautline_protocol::limits::FRAME_BYTES;
+use tautline_protocol::sets::SetId;
+
+/// A waiting flush is woken when this much has drained, rather than for every frame.
+const SLACK_BYTES: usize = 512 << 10;
+
+/// One call's wait for full subscribers.
+pub(super) struct Wait {
+    timeout: Duration,
+    deadline: Option<Instant>,
+    evicted: usize,
+}
+
+impl Wait {
+    pub fn new(timeout: Duration) -> Self {
+        Self { timeout, deadline: None, evicted: 0 }
+    }
+}
+
+impl State {
+    pub fn flush(
+        &mut self,
+        batch: &Encoded,
+        wait: &mut Wait,
+        waker: Option<&Waker>,
+    ) -> Poll<Result<Flushed>> {
+        self.check_serving()?;
+        if !self.full.is_empty() {
+            ready!(self.make_room(wait, waker, |state, link| {
+                let (table, member) = (&state.table, Member { link, conflate: false });
+                batch.index.iter().any(|entry| {
+                    table.audiences.contains(table.slots[entry.key.id as usize].audience, member)
+                })
+            }));
+        }
+        Poll::Ready(Ok(Flushed { evicted: wait.evicted, discarded: self.apply(batch) }))
+    }
+
+    /// Waits until no full subscriber is `concerned`, and evicts those that outlast the wait.
+    pub fn make_room(
+        &mut self,
+        wait: &mut Wait,
+        waker: Option<&Waker>,
+        concerned: impl Fn(&Self, LinkId) -> bool,
+    ) -> Poll<()> {
+        let blocks = |state: &Self, link| {
+            state.links.backlog(link) >= state.settings.backlog_bytes && concerned(state, link)
+        };
+        if !self.full.iter().any(|&link| blocks(self, link)) {
+            return Poll::Ready(());
+        }
+        let now = Instant::now();
+        let deadline = *wait.deadline.get_or_insert(now + wait.timeout);
+        if now < deadline {
+            if let Some(waker) = waker {
+                self.flushers.retain(|other| !other.will_wake(waker));
+                self.flushers.push(waker.clone());
+                self.links.tick_at(deadline);
+                self.wake_flushers_at =
+                    Some(self.wake_flushers_at.map_or(deadline, |at| at.min(deadline)));
+            }
+            return Poll::Pending;
+        }
+        while let Some(&link) = self.full.iter().find(|&&link| blocks(self, link)) {
+            let (client, bytes) = (&self.sessions[link].client, self.links.backlog(link));
+            tracing::warn!(
+                "evicted the subscriber {client}: it left {bytes} bytes unread for {:?}",
+                wait.timeout
+            );
+            self.links.abort(link);
+            self.end_session(link);
+            wait.evicted += 1;
+        }
+        Poll::Ready(())
+    }
+
+    /// Notes what a send left in a session's outbox.
+    #[inline]
+    pub fn note_backlog(&mut self, link: LinkId, backlog: usize) {
+        if backlog >= self.settings.backlog_bytes && !self.full.contains(&link) {
+            self.full.push(link);
+        }
+    }
+
+    pub fn note_drained(&mut self, link: LinkId) {
+        let limit = self.settings.backlog_bytes;
+        if self.full.contains(&link)
+            && self.links.backlog(link) <= limit - SLACK_BYTES.min(limit / 4)
+        {
+            self.full.retain(|&other| other != link);
+            self.wake_flushers();
+        }
+    }
+
+    pub fn wake_flushers(&mut self) {
+        self.wake_flushers_at = None;
+        self.links.wake(self.flushers.drain(..));
+    }
+
+    /// Sends each run of updates with one audience as one copy. Gives the number discarded.
+    fn apply(&mut self, batch: &Encoded) -> usize {
+        let (mut rest, mut start, mut discarded) = (&batch.index[..], 0, 0);
+        while let Some(&Entry { key, end }) = rest.first() {
+            let slot = self.table.slots[key.id as usize];
+            let (count, run_end) = self.store_run(slot.audience, rest, &batch.bytes, start);
+            if count > 0 {
+                self.send_run(slot.audience, &rest[..count], Some(&batch.bytes[start..run_end]));
+                (rest, start) = (&rest[count..], run_end);
+                continue;
+            }
+            let update = &batch.bytes[start..end as usize];
+            if key.generation & !1 != slot.generation {
+                discarded += 1;
+            } else if key.generation == slot.generation || self.table.last.get(key.id) != update {
+                self.table.last.set(key.id, update, update.len());
+                self.send_run(slot.audience, &rest[..1], None);
+            }
+            (rest, start) = (&rest[1..], end as usize);
+        }
+        discarded
+    }
+
+    /// Stores the leading updates that are plain, small and for `audience`. Gives their count and end.
+    #[inline]
+    fn store_run(
+        &mut self,
+        audience: SetId,
+        entries: &[Entry],
+        bytes: &[u8],
+        mut start: usize,
+    ) -> (usize, usize) {
+        let (slots, last) = (&self.table.slots[..], &mut self.table.last);
+        for (count, &Entry { key, end }) in entries.iter().enumerate() {
+            let (slot, length) = (slots[key.id as usize], end as usize - start);
+            if slot.generation != key.generation
+                || slot.audience != audience
+                || length > FRAME_BYTES
+            {
+                return (count, start);
+            }
+            last.set(key.id, &bytes[start..], length);
+            start = end as usize;
+        }
+        (entries.len(), start)
+    }
+
+    /// Without `bytes`, the one entry is sent from its last value, which outboxes can share.
+    #[inline]
+    fn send_run(&mut self, audience: SetId, entries: &[Entry], bytes: Option<&[u8]>) {
+        for at in 0..self.table.audiences.members(audience).len() {
+            let Member { link, conflate } = self.table.audiences.members(audience)[at];
+            if conflate {
+                let session = &mut self.sessions[link];
+                entries.iter().for_each(|entry| session.conflation.mark(entry.key.id));
+                if session.conflation.has_credit() {
+                    self.schedule(link);
+                }
+            } else if let Some(bytes) = bytes {
+                let backlog = self.links.send_bytes(link, bytes);
+                self.note_backlog(link, backlog);
+            } else {
+                self.send_last(link, entries[0].key.id);
+            }
+        }
+    }
+
+    pub fn send_last(&mut self, link: LinkId, id: u32) {
+        let backlog = match self.table.last.spilled(id) {
+            Some(shared) => self.links.send_shared(link, shared),
+            None => self.links.send_bytes(link, self.table.last.get(id)),
+        };
+        self.note_backlog(link, backlog);
+    }
+}

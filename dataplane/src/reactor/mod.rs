@@ -1,0 +1,257 @@
+//! The reactor: cores that each own a driver and its connections, on their own threads or the caller's.
+
+mod buffer_ring;
+mod core;
+mod doorbell;
+mod epoll;
+mod io;
+mod park;
+#[cfg(test)]
+mod tests;
+mod uring;
+pub(crate) mod workers;
+
+pub(crate) use self::core::{Next, Service, Starter};
+pub(crate) use doorbell::Doorbell;
+pub(crate) use io::{Completion, Interest, Io, Owner, Token};
+
+use self::core::Core;
+use crate::{Config, Driver, Error, ErrorKind, Idle, Result};
+use park::Parker;
+use std::cell::RefCell;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, mpsc};
+use std::task::{Poll, Waker};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+/// Each core is a bit of a word in several places.
+const MAX_CORES: usize = 64;
+
+thread_local! {
+    /// The cores of this thread's inline reactors. A ring may only be entered by the thread that made it.
+    static INLINE: RefCell<Vec<Core>> = const { RefCell::new(Vec::new()) };
+}
+
+/// The cores that carry connections. Any number of publishers and subscribers can share one
+/// reactor, which stops when the last of them and its last clone are dropped.
+#[derive(Clone)]
+pub struct Reactor(Arc<Inner>);
+
+struct Inner {
+    doorbells: Vec<Arc<Doorbell>>,
+    threads: Vec<JoinHandle<()>>,
+    driver: Driver,
+    idle: Idle,
+}
+
+impl Reactor {
+    /// Starts a thread for each core.
+    pub fn threaded(config: &Config) -> Result<Self> {
+        let settings = &config.0.reactor;
+        let cores = settings.cores.unwrap_or(settings.pin.len().max(1));
+        if !(1..=MAX_CORES).contains(&cores)
+            || !settings.pin.is_empty() && settings.pin.len() != cores
+        {
+            let cause =
+                format!("a reactor has 1 to {MAX_CORES} cores and, if pinned, one CPU for each");
+            return Err(Error::new(ErrorKind::Config, cause));
+        }
+        let (choice, idle) = (settings.driver.0, settings.idle.0);
+        let mut inner = Inner { doorbells: Vec::new(), threads: Vec::new(), driver: choice, idle };
+        for index in 0..cores {
+            let doorbell = new_doorbell()?;
+            let (cpu, (report, started)) = (settings.pin.get(index).copied(), mpsc::channel());
+            inner.doorbells.push(doorbell.clone());
+            let thread =
+                thread::Builder::new().name(format!("taut-core-{index}")).spawn(move || {
+                    let core =
+                        pin(cpu).and_then(|()| Core::new(choice, idle, doorbell, index == 0));
+                    let _ = report.send(core.as_ref().map(Core::driver).map_err(Error::clone));
+                    core.into_iter().for_each(run);
+                });
+            inner.threads.push(thread.map_err(|cause| Error::io("cannot start a thread", cause))?);
+            inner.driver = started.recv().map_err(|_| Error::closed())??;
+        }
+        Ok(Self(Arc::new(inner)))
+    }
+
+    /// Makes the calling thread the only core, so that nothing is handed between threads.
+    ///
+    /// The core runs inside this thread's flushes, writes and blocking calls, and in
+    /// [`poll`](Reactor::poll). One of them must come at least every few seconds, or leases lapse.
+    /// Other threads may use the handles too, and are served while this one polls.
+    pub fn inline(config: &Config) -> Result<Self> {
+        let settings = &config.0.reactor;
+        pin(settings.pin.first().copied())?;
+        let core = Core::new(settings.driver.0, settings.idle.0, new_doorbell()?, true)?;
+        let doorbells = vec![core.doorbell.clone()];
+        let inner =
+            Inner { doorbells, threads: Vec::new(), driver: core.driver(), idle: settings.idle.0 };
+        INLINE.with_borrow_mut(|cores| cores.push(core));
+        Ok(Self(Arc::new(inner)))
+    }
+
+    /// The driver in use, which is never [`Driver::Auto`].
+    pub fn driver(&self) -> Driver {
+        self.0.driver
+    }
+
+    /// Runs an inline core until it has done some work or `timeout` has passed.
+    ///
+    /// # Errors
+    /// If the reactor is threaded, or this is not the thread that made it.
+    pub fn poll(&self, timeout: Duration) -> Result<()> {
+        let deadline = Instant::now().checked_add(timeout);
+        let polled = self.on_own_core(|core| {
+            while !core.turn(deadline, Instant::now())?
+                && deadline.is_none_or(|at| Instant::now() < at)
+            {}
+            if core.has_work() { core.submit() } else { Ok(()) }
+        });
+        let misuse = "only the thread that made an inline reactor can poll it";
+        polled.unwrap_or_else(|| Err(Error::new(ErrorKind::Config, misuse)))
+    }
+
+    pub(crate) fn doorbells(&self) -> &[Arc<Doorbell>] {
+        &self.0.doorbells
+    }
+
+    /// Starts a service on one core.
+    pub(crate) fn start(&self, core: usize, starter: Starter) {
+        let doorbell = &self.0.doorbells[core];
+        doorbell.starters.lock().push(starter);
+        doorbell.has_starters.store(true, Release);
+        doorbell.ring();
+    }
+
+    /// On an inline core's own thread, sends what is queued. Other cores have been rung already.
+    #[inline]
+    pub(crate) fn submit_if_rung(&self) -> Result<()> {
+        if !self.0.threads.is_empty() || !self.0.doorbells[0].has_rung() {
+            return Ok(());
+        }
+        self.on_own_core(Core::submit).unwrap_or(Ok(()))
+    }
+
+    /// Whether the cores run while this thread blocks.
+    pub(crate) fn makes_progress(&self) -> bool {
+        !self.0.threads.is_empty() || self.on_own_core(|_| ()).is_some()
+    }
+
+    /// Calls `poll` until it is ready, meanwhile running the core if it is this thread's.
+    pub(crate) fn block_on<T>(
+        &self,
+        timeout: Option<Duration>,
+        mut poll: impl FnMut(&Waker) -> Poll<Result<T>>,
+    ) -> Result<T> {
+        let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+        let timed_out = || {
+            Error::new(
+                ErrorKind::TimedOut,
+                format_args!("no answer within {:?}", timeout.unwrap_or_default()),
+            )
+        };
+        let inline = self.on_own_core(|core| {
+            let (waker, mut expired) = (Waker::from(core.doorbell.clone()), false);
+            loop {
+                if let Poll::Ready(result) = poll(&waker) {
+                    return if core.has_work() { core.submit().and(result) } else { result };
+                } else if expired {
+                    return Err(timed_out());
+                }
+                while !expired {
+                    let now = Instant::now();
+                    expired = deadline.is_some_and(|deadline| deadline <= now);
+                    if core.turn(deadline, now)? {
+                        break;
+                    }
+                }
+            }
+        });
+        inline.unwrap_or_else(|| {
+            let parker = Parker::current();
+            let waker = parker.waker();
+            loop {
+                match poll(&waker) {
+                    Poll::Ready(result) => return result,
+                    Poll::Pending if deadline.is_some_and(|at| at <= Instant::now()) => {
+                        return Err(timed_out());
+                    }
+                    Poll::Pending => parker.park(self.0.idle, deadline),
+                }
+            }
+        })
+    }
+
+    #[inline]
+    fn on_own_core<T>(&self, work: impl FnOnce(&mut Core) -> T) -> Option<T> {
+        if !self.0.threads.is_empty() {
+            return None;
+        }
+        let own = |core: &&mut Core| Arc::ptr_eq(&core.doorbell, &self.0.doorbells[0]);
+        INLINE
+            .try_with(|cores| cores.try_borrow_mut().ok()?.iter_mut().find(own).map(work))
+            .ok()
+            .flatten()
+    }
+}
+
+fn new_doorbell() -> Result<Arc<Doorbell>> {
+    Doorbell::new().map_err(|cause| Error::io("cannot make an eventfd", cause))
+}
+
+fn pin(cpu: Option<usize>) -> Result<()> {
+    match cpu {
+        Some(id)
+            if id >= libc::CPU_SETSIZE as usize
+                || !core_affinity::set_for_current(core_affinity::CoreId { id }) =>
+        {
+            Err(Error::new(
+                ErrorKind::Config,
+                format!("cannot pin to CPU {id}: this process may not use it"),
+            ))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn run(mut core: Core) {
+    while !core.doorbell.stopped.load(Acquire) {
+        match core.turn(None, Instant::now()) {
+            // Only a spinning core comes back with nothing. The caller's threads may share its CPU.
+            Ok(false) => thread::yield_now(),
+            Ok(true) => {}
+            Err(error) => return tracing::error!("a core has stopped: {error}"),
+        }
+    }
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        for doorbell in &self.doorbells {
+            doorbell.stopped.store(true, Release);
+            // A service that never started holds the doorbell, which would hold it in turn.
+            drop(std::mem::take(&mut *doorbell.starters.lock()));
+            doorbell.ring();
+        }
+        for core in
+            self.threads.drain(..).filter(|core| core.thread().id() != thread::current().id())
+        {
+            let _ = core.join();
+        }
+        let _ = INLINE.try_with(|cores| {
+            cores
+                .try_borrow_mut()
+                .map(|mut cores| cores.retain(|core| !core.doorbell.stopped.load(Acquire)))
+        });
+    }
+}
+
+/// Asks the allocator to give back what a drained backlog has left it with.
+#[allow(unsafe_code)]
+pub(crate) fn release_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: malloc_trim has no preconditions.
+    workers::spawn(|| _ = unsafe { libc::malloc_trim(0) });
+}

@@ -1,0 +1,114 @@
+//! Both drivers against real sockets, where they are pushed hardest.
+
+use super::io::{self, Completion, Interest, Io, Owner, Token};
+use super::*;
+use std::io::{Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+
+fn on_both_drivers(test: impl Fn(&mut dyn Io)) {
+    for driver in [Driver::Auto, Driver::Epoll] {
+        let doorbell = Doorbell::new().unwrap();
+        test(&mut *io::open(driver, doorbell.eventfd.as_fd(), false).unwrap());
+    }
+}
+
+fn pair(io: &mut dyn Io) -> (Token, UnixStream) {
+    let (ours, theirs) = UnixStream::pair().unwrap();
+    ours.set_nonblocking(true).unwrap();
+    (io.add(ours.into(), Owner(0)).unwrap(), theirs)
+}
+
+/// Turns the driver until `seen` says that it has seen enough.
+fn until(io: &mut dyn Io, mut seen: impl FnMut(Token, Completion<'_>) -> bool) {
+    let (deadline, mut done) = (Instant::now() + Duration::from_secs(30), false);
+    while !done {
+        assert!(Instant::now() < deadline, "timed out on {}", io.driver());
+        io.wait(Some(Duration::from_millis(100))).unwrap();
+        io.drain(&mut |_, token, completion| done |= seen(token, completion));
+    }
+}
+
+#[test]
+fn short_sends_and_an_exhausted_buffer_ring_lose_nothing() {
+    on_both_drivers(|io| {
+        let data: Vec<u8> = (0..8 << 20).map(|n: u32| (n % 251) as u8).collect();
+        let (sender, theirs) = pair(io);
+        theirs.set_nonblocking(true).unwrap();
+        let receiver = io.add(theirs.into(), Owner(0)).unwrap();
+        io.receive(receiver, true);
+        io.send(sender, data.clone());
+        let mut received = Vec::new();
+        until(io, |_, completion| {
+            if let Completion::Received(bytes) = completion {
+                received.extend_from_slice(bytes);
+            }
+            received.len() == data.len()
+        });
+        assert!(received == data);
+    });
+}
+
+#[test]
+fn more_ready_sockets_than_buffers_are_all_served() {
+    on_both_drivers(|io| {
+        let mut peers: Vec<_> = (0..300).map(|_| pair(io)).collect();
+        for (token, peer) in &mut peers {
+            io.receive(*token, true);
+            peer.write_all(b"x").unwrap();
+        }
+        let mut served = std::collections::HashSet::new();
+        until(io, |token, _| served.insert(token) && served.len() == peers.len());
+    });
+}
+
+#[test]
+fn bytes_that_arrive_while_paused_come_before_the_end() {
+    on_both_drivers(|io| {
+        let (token, mut peer) = pair(io);
+        for on in [true, false, true, false] {
+            io.receive(token, on);
+        }
+        io.wait(Some(Duration::ZERO)).unwrap();
+        peer.write_all(b"last").unwrap();
+        drop(peer);
+        io.receive(token, true);
+        let mut received = Vec::new();
+        until(io, |_, completion| match completion {
+            Completion::Received(bytes) => received.write_all(bytes).is_err(),
+            other => matches!(other, Completion::Ended(Ok(()))),
+        });
+        assert_eq!(received, b"last");
+    });
+}
+
+#[test]
+fn closing_with_operations_in_flight_ends_them_and_spares_the_next_socket() {
+    on_both_drivers(|io| {
+        for round in 0..50 {
+            let (old, mut old_peer) = pair(io);
+            io.receive(old, true);
+            io.watch(old, Interest::Write);
+            io.send(old, vec![0; 4 << 20]);
+            if round % 2 == 0 {
+                io.wait(Some(Duration::ZERO)).unwrap();
+            }
+            io.close(old);
+            let (new, mut new_peer) = pair(io);
+            io.receive(new, true);
+            new_peer.write_all(b"new").unwrap();
+            until(io, |token, completion| {
+                assert_eq!(token, new);
+                matches!(completion, Completion::Received(b"new"))
+            });
+            io.close(new);
+            old_peer.set_nonblocking(true).unwrap();
+            let deadline = Instant::now() + Duration::from_secs(30);
+            while old_peer.read_to_end(&mut Vec::new()).is_err() {
+                assert!(Instant::now() < deadline, "the socket was never closed");
+                io.wait(Some(Duration::ZERO)).unwrap();
+                io.drain(&mut |_, _, _| panic!("a completion for a closed token"));
+            }
+        }
+    });
+}

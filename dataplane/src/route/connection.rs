@@ -1,0 +1,75 @@
+//! One connection on its way from a handshake to an open record layer, whatever carries its bytes.
+
+use super::{LinkId, Route, Way};
+use crate::Error;
+use std::net::SocketAddr;
+use tautline_protocol::handshake::{Established, Handshake};
+use tautline_protocol::limits::HANDSHAKE_BYTES;
+use tautline_protocol::message::Refusal;
+use tautline_protocol::record::{Opener, Sealer};
+
+pub(super) struct Connection {
+    /// An accepted connection has no link until its handshake is over.
+    pub link: Option<LinkId>,
+    pub route: Route,
+    pub address: SocketAddr,
+    pub stage: Stage,
+}
+
+pub(super) enum Stage {
+    Opening(Box<Opening>),
+    Open(Sealer, Opener),
+    /// It has failed, and waits only to be closed.
+    Failed,
+}
+
+#[derive(Default)]
+pub(super) struct Opening {
+    /// Absent while a worker has it, and once it is over.
+    pub handshake: Option<Box<dyn Handshake>>,
+    /// The handshake has yet to take its first step, which needs no input.
+    pub unstarted: bool,
+    pub input: Vec<u8>,
+    pub output: Vec<u8>,
+    pub sending: bool,
+    /// How the handshake ended. It takes effect when its last output has been sent.
+    pub outcome: Option<Result<Established, Refusal>>,
+    /// How the stream ended. It takes effect when its last input has been read, which may say why.
+    pub ended: Option<Error>,
+    /// What to try if this fails.
+    pub other_ways: Vec<Way>,
+}
+
+/// A step that a worker has taken.
+pub(super) struct Stepped {
+    pub handshake: Box<dyn Handshake>,
+    pub output: Vec<u8>,
+    pub result: Result<Option<Established>, Refusal>,
+}
+
+impl Opening {
+    /// Whether the peer has sent as much as any handshake could need, and should wait.
+    pub fn is_flooded(&self) -> bool {
+        self.input.len() > HANDSHAKE_BYTES
+    }
+
+    /// The next step, if one can be taken, as a job for a worker.
+    pub fn next_step(&mut self) -> Option<impl FnOnce() -> Stepped + Send + use<>> {
+        if self.input.is_empty() && !self.unstarted {
+            return None;
+        }
+        let (mut handshake, input) = (self.handshake.take()?, std::mem::take(&mut self.input));
+        self.unstarted = false;
+        Some(move || {
+            let mut output = Vec::new();
+            let result = handshake.advance(&input, &mut output);
+            Stepped { handshake, output, result }
+        })
+    }
+
+    pub fn stepped(&mut self, step: Stepped) {
+        self.output.extend(step.output);
+        self.outcome = step.result.transpose();
+        self.handshake = self.outcome.is_none().then_some(step.handshake);
+    }
+}

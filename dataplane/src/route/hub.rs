@@ -1,0 +1,48 @@
+//! A role under its lock, with a carrier on each core.
+
+use super::Role;
+use super::carrier::Carrier;
+use crate::Reactor;
+use crate::reactor::Doorbell;
+use parking_lot::Mutex;
+use std::sync::Arc;
+use std::task::Waker;
+
+pub(crate) struct Hub<R> {
+    role: Mutex<R>,
+    pub(super) doorbells: Vec<Arc<Doorbell>>,
+}
+
+impl<R: Role> Hub<R> {
+    pub fn start(reactor: &Reactor, role: R) -> Arc<Self> {
+        let hub =
+            Arc::new(Self { role: Mutex::new(role), doorbells: reactor.doorbells().to_vec() });
+        for core in 0..hub.doorbells.len() {
+            let hub = hub.clone();
+            reactor.start(core, Box::new(move |owner| Box::new(Carrier::new(hub, core, owner))));
+        }
+        hub
+    }
+
+    /// Runs `work` under the lock, then wakes the cores and tasks that it gave something to do.
+    #[inline]
+    pub fn with<T>(&self, work: impl FnOnce(&mut R) -> T) -> T {
+        self.with_except(0, work)
+    }
+
+    /// As [`Hub::with`], but does not ring the cores in the mask `awake`.
+    #[inline]
+    pub(super) fn with_except<T>(&self, awake: u64, work: impl FnOnce(&mut R) -> T) -> T {
+        let mut role = self.role.lock();
+        let result = work(&mut role);
+        let alerts = std::mem::take(&mut role.links().alerts);
+        drop(role);
+        let mut cores = alerts.cores & !awake;
+        while cores != 0 {
+            self.doorbells[cores.trailing_zeros() as usize].ring();
+            cores &= cores - 1;
+        }
+        alerts.wakers.into_iter().for_each(Waker::wake);
+        result
+    }
+}

@@ -1,0 +1,279 @@
+//! What a role and the cores share: an outbox for each link, and orders for each core.
+
+use super::outbox::{Outbox, Pool};
+use super::{Handshakes, Way};
+use slotmap::SlotMap;
+use smallvec::SmallVec;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::{Duration, Instant};
+use tautline_protocol::item;
+use tautline_protocol::limits::FRAME_BYTES;
+
+const TRIM_INTERVAL: Duration = Duration::from_secs(2);
+
+slotmap::new_key_type! {
+    /// A connection as a role knows it. Using one that has ended does nothing.
+    pub(crate) struct LinkId;
+}
+
+#[derive(Default)]
+struct Link {
+    core: usize,
+    outbox: Outbox,
+    /// The link is open and has no frame in flight.
+    writable: bool,
+    /// It is in its core's ready list.
+    listed: bool,
+    paused: bool,
+    finishing: bool,
+}
+
+pub(super) enum Order {
+    Listen(OwnedFd, Handshakes),
+    StopListening,
+    /// Takes on a connection that another core accepted.
+    Adopt(OwnedFd, Handshakes),
+    /// With the reason why an earlier way failed.
+    Dial(LinkId, Vec<Way>, Option<crate::Error>),
+    Receive(LinkId, bool),
+    /// Closes; with `true`, without delivering what the kernel still holds.
+    Close(LinkId, bool),
+}
+
+#[derive(Default)]
+struct CoreQueue {
+    ready: Vec<LinkId>,
+    orders: Vec<Order>,
+}
+
+/// Whom to wake once the lock is released.
+#[derive(Default)]
+pub(super) struct Alerts {
+    pub cores: u64,
+    pub wakers: SmallVec<[Waker; 2]>,
+}
+
+pub(crate) struct Links {
+    table: SlotMap<LinkId, Link>,
+    cores: Vec<CoreQueue>,
+    turn: usize,
+    pool: Pool,
+    scratch: Vec<u8>,
+    trim_at: Option<Instant>,
+    role_freed: bool,
+    pub(super) alerts: Alerts,
+    pub(super) tick_at: Option<Instant>,
+    stopped: bool,
+}
+
+impl Link {
+    #[inline]
+    fn offer(&mut self, id: LinkId, cores: &mut [CoreQueue], alerts: &mut Alerts) {
+        if self.writable && !self.listed {
+            self.listed = true;
+            cores[self.core].ready.push(id);
+            alerts.cores |= 1 << self.core;
+        }
+    }
+}
+
+/// The role's side.
+impl Links {
+    pub fn new(cores: usize) -> Self {
+        let (table, turn, pool, scratch, trim_at, role_freed, alerts, tick_at, stopped) =
+            Default::default();
+        let cores = (0..cores).map(|_| CoreQueue::default()).collect();
+        Self { table, cores, turn, pool, scratch, trim_at, role_freed, alerts, tick_at, stopped }
+    }
+
+    pub fn listen(&mut self, listener: OwnedFd, handshakes: Handshakes) {
+        self.order(0, Order::Listen(listener, handshakes));
+    }
+
+    pub fn stop_listening(&mut self) {
+        self.order(0, Order::StopListening);
+    }
+
+    /// Opens a link. What is sent before it is open waits in its outbox.
+    pub fn dial(&mut self, ways: Vec<Way>) -> LinkId {
+        let core = self.next_core();
+        let link = self.insert(core);
+        self.order(core, Order::Dial(link, ways, None));
+        link
+    }
+
+    /// Queues encoded items, and gives the backlog.
+    #[inline]
+    pub fn send_bytes(&mut self, id: LinkId, bytes: &[u8]) -> usize {
+        let Some(link) = self.table.get_mut(id) else { return 0 };
+        link.outbox.extend(bytes, &mut self.pool);
+        link.offer(id, &mut self.cores, &mut self.alerts);
+        link.outbox.len()
+    }
+
+    /// As [`Links::send_bytes`], without a copy if there is more than a frame.
+    pub fn send_shared(&mut self, id: LinkId, bytes: &Arc<Vec<u8>>) -> usize {
+        match self.table.get_mut(id) {
+            Some(link) if bytes.len() > FRAME_BYTES => {
+                link.outbox.share(bytes.clone());
+                link.offer(id, &mut self.cores, &mut self.alerts);
+                link.outbox.len()
+            }
+            _ => self.send_bytes(id, bytes),
+        }
+    }
+
+    pub fn send(&mut self, id: LinkId, message: &impl prost::Message) {
+        let mut bytes = std::mem::take(&mut self.scratch);
+        item::put_message(&mut bytes, message);
+        if bytes.len() > FRAME_BYTES {
+            self.send_shared(id, &Arc::new(bytes));
+        } else {
+            self.send_bytes(id, &bytes);
+            bytes.clear();
+            self.scratch = bytes;
+        }
+    }
+
+    /// The bytes that wait in the outbox.
+    pub fn backlog(&self, id: LinkId) -> usize {
+        self.table.get(id).map_or(0, |link| link.outbox.len())
+    }
+
+    /// Stops or resumes reading. What was already read is still delivered.
+    pub fn pause(&mut self, id: LinkId, paused: bool) {
+        if let Some(link) = self.table.get_mut(id).filter(|link| link.paused != paused) {
+            link.paused = paused;
+            let core = link.core;
+            self.order(core, Order::Receive(id, !paused));
+        }
+    }
+
+    pub fn is_paused(&self, id: LinkId) -> bool {
+        self.table.get(id).is_some_and(|link| link.paused)
+    }
+
+    /// Sends what is queued, then closes. The role hears no more of the link.
+    pub fn finish(&mut self, id: LinkId) {
+        self.pause(id, true);
+        if let Some(link) = self.table.get_mut(id) {
+            link.finishing = true;
+            link.offer(id, &mut self.cores, &mut self.alerts);
+        }
+    }
+
+    /// Closes at once and drops what is queued. The role hears no more of the link.
+    pub fn abort(&mut self, id: LinkId) {
+        if let Some(link) = self.table.remove(id) {
+            self.order(link.core, Order::Close(id, true));
+        }
+    }
+
+    /// Asks for [`super::Role::tick`] no later than `at`.
+    pub fn tick_at(&mut self, at: Instant) {
+        if self.tick_at.is_none_or(|earliest| at < earliest) {
+            self.tick_at = Some(at);
+            self.nudge();
+        }
+    }
+
+    /// Asks for [`super::Role::work`].
+    pub fn nudge(&mut self) {
+        self.alerts.cores |= 1;
+    }
+
+    /// Wakes these once the lock is released, so that they do not wake only to wait for it.
+    pub fn wake(&mut self, wakers: impl IntoIterator<Item = Waker>) {
+        self.alerts.wakers.extend(wakers);
+    }
+
+    /// Has the allocator give back what the role has freed, at the next trim.
+    pub fn release_memory_soon(&mut self) {
+        self.role_freed = true;
+    }
+
+    /// Makes the cores close everything.
+    pub fn stop(&mut self) {
+        self.stopped = true;
+        self.alerts.cores = u64::MAX >> (64 - self.cores.len());
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.stopped
+    }
+}
+
+/// The cores' side.
+impl Links {
+    pub(super) fn next_core(&mut self) -> usize {
+        self.turn = (self.turn + 1) % self.cores.len();
+        self.turn
+    }
+
+    pub(super) fn insert(&mut self, core: usize) -> LinkId {
+        self.table.insert(Link { core, ..Link::default() })
+    }
+
+    /// Whether the role still wants to hear of the link.
+    pub(super) fn is_live(&self, id: LinkId) -> bool {
+        !self.stopped && self.table.get(id).is_some_and(|link| !link.finishing)
+    }
+
+    pub(super) fn remove(&mut self, id: LinkId) {
+        self.table.remove(id);
+    }
+
+    pub(super) fn order(&mut self, core: usize, order: Order) {
+        self.cores[core].orders.push(order);
+        self.alerts.cores |= 1 << core;
+    }
+
+    /// The link can take a frame. `spent` is its last one.
+    pub(super) fn writable(&mut self, id: LinkId, spent: Vec<u8>, now: Instant) {
+        self.pool.put(spent);
+        if self.trim_at.is_none() {
+            self.trim_at = Some(now + TRIM_INTERVAL);
+            self.tick_at(now + TRIM_INTERVAL);
+        }
+        if let Some(link) = self.table.get_mut(id) {
+            link.writable = true;
+            if link.outbox.len() > 0 || link.finishing {
+                link.offer(id, &mut self.cores, &mut self.alerts);
+            }
+        }
+    }
+
+    /// Frees spare frames as they fall out of use. Returns whether that was a lot of memory.
+    pub(super) fn trim(&mut self, now: Instant) -> bool {
+        let Some(at) = self.trim_at else { return false };
+        let freed = if at <= now { self.pool.trim() } else { 0 };
+        self.trim_at =
+            (!self.pool.is_empty()).then(|| if at <= now { now + TRIM_INTERVAL } else { at });
+        self.trim_at.into_iter().for_each(|at| self.tick_at(at));
+        freed >= 1 << 20 || at <= now && std::mem::take(&mut self.role_freed)
+    }
+
+    /// Takes a core's orders, and one frame from each of its ready links.
+    pub(super) fn collect(
+        &mut self,
+        core: usize,
+        orders: &mut Vec<Order>,
+        frames: &mut Vec<(LinkId, Vec<u8>)>,
+    ) {
+        let queue = &mut self.cores[core];
+        orders.append(&mut queue.orders);
+        for id in queue.ready.drain(..) {
+            let Some(link) = self.table.get_mut(id) else { continue };
+            link.listed = false;
+            if let Some(frame) = link.outbox.pop(&mut self.pool) {
+                link.writable = false;
+                frames.push((id, frame));
+            } else if link.finishing {
+                self.table.remove(id);
+                orders.push(Order::Close(id, false));
+            }
+        }
+    }
+}

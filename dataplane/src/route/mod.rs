@@ -1,0 +1,74 @@
+//! Routes carry the bytes of links. A [`Role`] sees only plaintext and never learns its route.
+//!
+//! A role is a state machine without sockets or a clock, shared under one lock by the caller's
+//! threads and the cores. The lock is taken once a flush or a read, never once an update. Sealing,
+//! opening and all I/O happen outside it, on the core that owns the connection.
+
+mod carrier;
+mod connection;
+mod hub;
+mod links;
+mod outbox;
+pub(crate) mod tcp;
+
+pub(crate) use hub::Hub;
+pub(crate) use links::{LinkId, Links};
+
+use crate::{Error, Result, Route};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+use tautline_protocol::handshake::{Handshake, Peer};
+
+/// One way to open a link. A link is given several, and takes the first that works.
+#[derive(Clone)]
+pub(crate) struct Way {
+    pub route: Route,
+    /// `host:port`. A name is looked up each time, off the cores.
+    pub address: String,
+    pub handshakes: Handshakes,
+}
+
+impl Way {
+    pub fn tcp(
+        address: &str,
+        handshakes: impl Fn() -> Box<dyn Handshake> + Send + Sync + 'static,
+    ) -> Self {
+        Self { route: Route::Tcp, address: address.into(), handshakes: Arc::new(handshakes) }
+    }
+}
+
+/// How a link was opened, and to whom.
+pub(crate) struct Opened {
+    pub peer: Peer,
+    pub route: Route,
+    pub address: SocketAddr,
+}
+
+/// Makes the handshake for each connection.
+pub(crate) type Handshakes = Arc<dyn Fn() -> Box<dyn Handshake> + Send + Sync>;
+
+pub(crate) trait Role: Send + 'static {
+    fn links(&mut self) -> &mut Links;
+
+    /// A link, dialled or accepted, has finished its handshake.
+    fn opened(&mut self, link: LinkId, opened: Opened, now: Instant);
+
+    /// Takes every whole item of `plaintext`, and says how many bytes that was. An error ends the link.
+    fn received(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize>;
+
+    /// A frame has left the link's outbox.
+    fn drained(&mut self, _link: LinkId, _now: Instant) {}
+
+    /// A link has failed to open or has ended, other than by [`Links::abort`].
+    fn closed(&mut self, link: LinkId, cause: Error, now: Instant);
+
+    /// The time given to [`Links::tick_at`] has come. Asks again for every time that is still ahead.
+    fn tick(&mut self, now: Instant);
+
+    /// Runs before each round of sending, to batch what has piled up. It must be cheap when idle.
+    fn work(&mut self, now: Instant);
+
+    /// The cores have stopped. Fails all that waits.
+    fn stopped(&mut self);
+}

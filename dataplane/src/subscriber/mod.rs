@@ -1,0 +1,194 @@
+//! The subscriber: the handles that users hold, over the state machine in [`state`].
+
+mod entries;
+mod lookups;
+mod offers;
+mod queue;
+mod receive;
+mod source;
+mod state;
+mod updates;
+mod wants;
+mod watches;
+mod writes;
+
+pub use lookups::{Member, PublisherInfo};
+pub use updates::{Event, Events, Update, Updates};
+
+use crate::pending::Promise;
+use crate::route::{Hub, Role};
+use crate::{Config, Encode, Path, Pattern, Pending, Reactor, Result, Value};
+use lookups::Purpose;
+use state::State;
+use std::sync::Arc;
+use std::time::Instant;
+use tautline_protocol::value;
+use wants::WantId;
+
+/// Subscribes to paths and patterns, and writes to them. Clones share one subscriber, which has
+/// one connection to each publisher and stops when the last clone and subscription are dropped.
+#[derive(Clone)]
+pub struct Subscriber(Arc<Shared>);
+
+struct Shared {
+    hub: Arc<Hub<State>>,
+    reactor: Reactor,
+}
+
+/// How to subscribe. The default is durable, with every change.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Options {
+    conflate: bool,
+    once: bool,
+}
+
+impl Options {
+    /// Asks for only the latest value of each path, as fast as the application reads. Such a
+    /// subscription never slows a publisher. Where another one wants every change, that one wins.
+    #[must_use]
+    pub fn conflate(self, conflate: bool) -> Self {
+        Self { conflate, ..self }
+    }
+
+    /// Takes the publishers that there are now, and neither waits for others nor reconnects.
+    #[must_use]
+    pub fn once(self, once: bool) -> Self {
+        Self { once, ..self }
+    }
+}
+
+/// A subscription. Dropping it unsubscribes; updates already on their way may still arrive.
+#[must_use = "dropping the handle unsubscribes"]
+pub struct Subscription {
+    want: WantId,
+    options: Options,
+    subscriber: Subscriber,
+}
+
+impl Subscriber {
+    /// Starts a subscriber on a threaded reactor of its own.
+    ///
+    /// All its subscriptions deliver, in order, into the one [`Updates`]. Either keep reading
+    /// that, or drop it and use [`Subscription::last`].
+    pub fn new(config: &Config) -> Result<(Self, Updates)> {
+        Self::on(&Reactor::threaded(config)?, config)
+    }
+
+    /// Starts a subscriber on `reactor`.
+    pub fn on(reactor: &Reactor, config: &Config) -> Result<(Self, Updates)> {
+        let hub =
+            Hub::start(reactor, State::new(&config.0, reactor.doorbells().len(), Instant::now())?);
+        let updates = Updates::new(hub.clone(), reactor.clone());
+        Ok((Self(Arc::new(Shared { hub, reactor: reactor.clone() })), updates))
+    }
+
+    /// Subscribes to a path or a pattern, now and for as long as the handle lives: it waits for
+    /// publishers, and comes back after faults.
+    pub fn subscribe(&self, pattern: impl AsRef<str>) -> Result<Subscription> {
+        self.subscribe_with(pattern, Options::default())
+    }
+
+    /// As [`Subscriber::subscribe`], with options.
+    pub fn subscribe_with(
+        &self,
+        pattern: impl AsRef<str>,
+        options: Options,
+    ) -> Result<Subscription> {
+        let pattern = Pattern::new(pattern.as_ref())?;
+        let want = self.0.hub.with(|state| state.add_handle(pattern, options))?;
+        Ok(Subscription { want, options, subscriber: self.clone() })
+    }
+
+    /// Sends `value` to the publisher of `path`, and resolves to its reply. Writes to one path
+    /// keep their order. One that may have arrived is never sent again.
+    pub fn write(&self, path: impl AsRef<str>, value: impl Encode) -> Pending<Value> {
+        let mut encoded = Vec::with_capacity(16);
+        let checked = value::encode(&mut encoded, &value)
+            .map_err(Into::into)
+            .and_then(|()| Ok(Path::new(path.as_ref())?));
+        self.start(checked, |state, path, promise| state.write(path, encoded, promise))
+    }
+
+    /// The children of a path, or the published matches of a pattern, sorted.
+    pub fn list(&self, pattern: impl AsRef<str>) -> Pending<Vec<Path>> {
+        self.look_up(pattern.as_ref(), Purpose::List)
+    }
+
+    /// The publishers of a path or a pattern.
+    pub fn publishers(&self, pattern: impl AsRef<str>) -> Pending<Vec<PublisherInfo>> {
+        self.look_up(pattern.as_ref(), Purpose::Publishers)
+    }
+
+    /// The servers of the control plane's cluster.
+    pub fn members(&self) -> Pending<Vec<Member>> {
+        self.look_up("/", Purpose::Members)
+    }
+
+    fn look_up<T>(&self, pattern: &str, purpose: fn(Promise<T>) -> Purpose) -> Pending<T> {
+        let pattern = Pattern::new(pattern).map_err(Into::into);
+        self.start(pattern, |state, pattern, promise| {
+            state.look_up(pattern, purpose(promise), Instant::now())
+        })
+    }
+
+    fn start<A, T>(
+        &self,
+        argument: Result<A>,
+        begin: impl FnOnce(&mut State, A, Promise<T>),
+    ) -> Pending<T> {
+        let (pending, promise) = Pending::new(&self.0.reactor);
+        self.0.hub.with(|state| match argument {
+            _ if state.links.is_stopped() => drop(promise),
+            Ok(argument) => begin(state, argument, promise),
+            Err(cause) => promise.keep(Err(cause), &mut state.links),
+        });
+        // A failed driver shows when the result is waited for.
+        let _ = self.0.reactor.submit_if_rung();
+        pending
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.hub.with(|state| {
+            state.links.stop();
+            state.stopped();
+        });
+        let _ = self.reactor.submit_if_rung();
+    }
+}
+
+impl Subscription {
+    /// Resolves when there is a publisher and every current value has arrived.
+    ///
+    /// # Errors
+    /// A [one-shot](Options::once) subscription fails if there is no publisher or one cannot be
+    /// used. A durable one waits instead, and says why with [`Event::Waiting`].
+    pub fn established(&self) -> Pending<()> {
+        self.subscriber.start(Ok(self.want), |state, want, promise| {
+            state.await_established(want, self.options.once, promise)
+        })
+    }
+
+    /// The last value of a subscribed path. There is none for a pattern, or after a gap.
+    pub fn last(&self) -> Option<Value> {
+        self.subscriber.0.hub.with(|state| state.entries.value(state.wants.pattern(self.want)))
+    }
+
+    /// The last value of every match, sorted by path.
+    pub fn values(&self) -> Vec<(Path, Value)> {
+        let mut values = self
+            .subscriber
+            .0
+            .hub
+            .with(|state| state.entries.values(state.wants.pattern(self.want)));
+        values.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
+        values
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.subscriber.0.hub.with(|state| state.drop_handle(self.want, self.options));
+    }
+}

@@ -1,0 +1,175 @@
+//! What the control plane says of publishers, checked, and the ways to reach them that follow from it.
+
+use super::state::State;
+use crate::resolver::ClusterId;
+use crate::route::Way;
+use crate::{Error, ErrorKind, Result, Route};
+use smallvec::SmallVec;
+use std::sync::Arc;
+use std::time::Instant;
+use tautline_protocol::Malformed;
+use tautline_protocol::handshake::{Client, Dial};
+use tautline_protocol::key::PublicKey;
+use tautline_protocol::message::control::{Group, Offer, Response, Routes};
+use tautline_protocol::message::hello::Purpose;
+use tautline_protocol::message::session::Grant;
+use tautline_protocol::record::Cipher;
+use tautline_protocol::rights::Access;
+
+const DANGLING: Malformed =
+    Malformed("the control plane's answer refers to something that it does not hold");
+
+/// A publisher, as one cluster offers it to this subscriber.
+pub(super) struct Offered {
+    pub cluster: ClusterId,
+    pub publisher: (u64, PublicKey),
+    pub routes: Routes,
+    pub grant: Option<Grant>,
+    /// Where the publisher may be believed.
+    pub scope: Access,
+    pub received: Instant,
+}
+
+pub(super) type Offers = SmallVec<[Arc<Offered>; 1]>;
+
+/// What resolving one pattern in one cluster came to.
+#[derive(Clone, Default)]
+pub(super) struct Outcome {
+    pub offers: Offers,
+    pub referrals: SmallVec<[ClusterId; 2]>,
+    pub failure: Option<Error>,
+    pub unsure: bool,
+}
+
+impl Offered {
+    pub fn all(offers: &[Offer], cluster: ClusterId, received: Instant) -> Result<Vec<Arc<Self>>> {
+        let check = |offer: &Offer| {
+            let publisher = (offer.publisher, PublicKey::from_bytes(&offer.key).ok_or(DANGLING)?);
+            let (routes, grant) = (offer.routes.clone().unwrap_or_default(), offer.grant.clone());
+            Ok(Arc::new(Self {
+                cluster,
+                publisher,
+                routes,
+                grant,
+                scope: Access::from_rules(&offer.scope),
+                received,
+            }))
+        };
+        offers.iter().map(check).collect()
+    }
+
+    /// The routes offered, tightest first, each with its address.
+    pub fn routes(&self) -> Vec<(Route, String)> {
+        [(Route::Tcp, &self.routes.tcp)]
+            .into_iter()
+            .filter(|(_, address)| !address.is_empty())
+            .map(|(route, address)| (route, address.clone()))
+            .collect()
+    }
+}
+
+impl State {
+    /// The outcome of each of `count` patterns, in order. A failure is the outcome of them all.
+    pub fn outcomes(
+        &mut self,
+        cluster: ClusterId,
+        answer: Result<Vec<Response>>,
+        count: usize,
+        now: Instant,
+    ) -> Vec<Arc<Outcome>> {
+        let (mut outcomes, mut carried) = (Vec::with_capacity(count), Offers::new());
+        let read = answer.and_then(|pieces| {
+            for piece in &pieces {
+                let offers = Offered::all(&piece.offers, cluster, now)?;
+                let groups = piece
+                    .groups
+                    .iter()
+                    .map(|group| self.outcome(cluster, piece, &offers, group, now).map(Arc::new));
+                let groups = groups.collect::<Result<Vec<_>>>()?;
+                for &group in &piece.outcomes {
+                    let mut outcome = groups.get(group as usize).ok_or(DANGLING)?.clone();
+                    if piece.groups[group as usize].continues {
+                        carried.extend(outcome.offers.iter().cloned());
+                        continue;
+                    } else if !carried.is_empty() {
+                        Arc::make_mut(&mut outcome).offers.append(&mut carried);
+                    }
+                    outcomes.push(outcome);
+                }
+            }
+            if outcomes.len() == count { Ok(()) } else { Err(DANGLING.into()) }
+        });
+        match read {
+            Ok(()) => outcomes,
+            Err(cause) => {
+                vec![Arc::new(Outcome { failure: Some(cause), ..Outcome::default() }); count]
+            }
+        }
+    }
+
+    fn outcome(
+        &mut self,
+        cluster: ClusterId,
+        piece: &Response,
+        offers: &[Arc<Offered>],
+        group: &Group,
+        now: Instant,
+    ) -> Result<Outcome> {
+        let mut outcome = Outcome {
+            failure: group.refusal.clone().map(Into::into),
+            unsure: piece.unsure,
+            ..Outcome::default()
+        };
+        for &offer in &group.offers {
+            outcome.offers.push(offers.get(offer as usize).ok_or(DANGLING)?.clone());
+        }
+        for &referral in &group.referrals {
+            match self.directory.follow(
+                cluster,
+                piece.referrals.get(referral as usize).ok_or(DANGLING)?,
+                &mut self.links,
+                now,
+            ) {
+                Ok(referred) => outcome.referrals.push(referred),
+                Err(cause) => outcome.failure = Some(cause),
+            }
+        }
+        Ok(outcome)
+    }
+
+    pub fn ways(&self, offer: &Offered) -> Result<Vec<Way>> {
+        let credentials = &self.directory.credentials;
+        let terms = credentials.peer_terms(
+            Purpose::Session,
+            offer.publisher.1,
+            &offer.routes.service_principal,
+        );
+        let clear = self.allows_clear && offer.routes.clear && offer.grant.is_none();
+        let dial = move || {
+            if clear {
+                Dial { ciphers: &[Cipher::Clear], server_key: None, ..terms() }
+            } else {
+                terms()
+            }
+        };
+        let tcp = Way::tcp(&offer.routes.tcp, move || Box::new(Client::new(dial())));
+        let allowed = |route| self.settings.route.is_none_or(|only| only.0 == route);
+        let ways: Vec<_> = offer
+            .routes()
+            .into_iter()
+            .filter(|&(route, _)| allowed(route))
+            .map(|(route, address)| Way { route, address, ..tcp.clone() })
+            .collect();
+        match (ways.is_empty(), self.settings.route) {
+            (true, Some(only)) => Err(Error::new(
+                ErrorKind::Unreachable,
+                format!("its publisher does not offer the {} route", only.0),
+            )),
+            (true, None) => Err(Error::new(
+                ErrorKind::Unreachable,
+                "its publisher offers no route that this version knows",
+            )),
+            (false, _) => Ok(ways),
+        }
+    }
+}

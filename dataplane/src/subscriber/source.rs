@@ -1,0 +1,222 @@
+//! Sources: the subscriber's one session with each publisher, from dialling to its end.
+
+use super::offers::Offered;
+use super::receive::Loss;
+use super::state::{Job, State};
+use super::wants::WantId;
+use crate::paged::Paged;
+use crate::pending::Promise;
+use crate::resolver::ClusterId;
+use crate::route::LinkId;
+use crate::{Error, ErrorKind, Path, Result, Route, Value};
+use ahash::AHashMap;
+use smallvec::SmallVec;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tautline_protocol::message::control::{Query, Response};
+use tautline_protocol::message::session::{Ask, ToPublisher};
+use tautline_protocol::record::Cipher;
+use tautline_protocol::rights::{Access, Rights};
+
+/// How long a session stays open with nothing to do.
+const LINGER: Duration = Duration::from_secs(5);
+const REGRANT_RETRY: Duration = Duration::from_secs(1);
+
+slotmap::new_key_type! {
+    pub(super) struct SourceId;
+}
+
+pub(super) struct Source {
+    pub link: LinkId,
+    pub offer: Arc<Offered>,
+    pub opened: Option<(Instant, Route, Cipher)>,
+    /// What each of the publisher's ids stands for, as a [`super::receive::Binding`].
+    pub bindings: Paged<u32>,
+    /// It has announced a path that was not wanted from it at the time.
+    pub has_dormant: bool,
+    /// Every want that has asked it, and some that no longer do.
+    pub wants: Vec<WantId>,
+    pub want_count: usize,
+    /// Subscriptions that it has yet to answer.
+    pub unanswered: usize,
+    pub writes: AHashMap<u64, (Path, Promise<Value>)>,
+    pub heard_at: Instant,
+    /// When it was last seen to have work.
+    pub used_at: Instant,
+    vouchers: SmallVec<[Voucher; 1]>,
+}
+
+/// One cluster's word for a source.
+struct Voucher {
+    cluster: ClusterId,
+    scope: Access,
+    /// `None` without permissions, and while a renewal is under way.
+    renew_at: Option<Instant>,
+}
+
+impl Source {
+    pub fn may_publish(&self, path: &str) -> bool {
+        self.vouchers.iter().any(|voucher| voucher.scope.allows(path, Rights::PUBLISH))
+    }
+}
+
+impl State {
+    pub fn send(&mut self, source: SourceId, ask: Ask) {
+        self.links.send(self.sources[source].link, &ToPublisher::from(ask));
+    }
+
+    /// The session with the offered publisher, dialled if there is none.
+    pub fn source_for(&mut self, offer: &Arc<Offered>, now: Instant) -> Result<SourceId> {
+        let id = match self.by_publisher.get(&offer.publisher) {
+            Some(&id) => id,
+            None => {
+                let link = self.links.dial(self.ways(offer)?);
+                let (
+                    opened,
+                    bindings,
+                    has_dormant,
+                    wants,
+                    want_count,
+                    unanswered,
+                    writes,
+                    vouchers,
+                ) = Default::default();
+                let (offer, heard_at, used_at) = (offer.clone(), now, now);
+                let source = Source {
+                    link,
+                    offer,
+                    opened,
+                    bindings,
+                    has_dormant,
+                    wants,
+                    want_count,
+                    unanswered,
+                    writes,
+                    heard_at,
+                    used_at,
+                    vouchers,
+                };
+                let id = self.sources.insert(source);
+                self.by_publisher.insert(self.sources[id].offer.publisher, id);
+                self.by_link.insert(link, id);
+                self.send(id, Ask::Patience(self.settings.silence.0.as_millis() as u64));
+                id
+            }
+        };
+        if self.sources[id].vouchers.iter().all(|voucher| voucher.cluster != offer.cluster) {
+            self.vouch(id, offer, now);
+        }
+        Ok(id)
+    }
+
+    /// Takes the grant and the scope of a new offer.
+    fn vouch(&mut self, id: SourceId, offer: &Offered, now: Instant) {
+        let lifetime = self.directory.cluster(offer.cluster).grant_lifetime;
+        let renew_at = lifetime
+            .filter(|_| offer.grant.is_some())
+            .map(|lifetime| offer.received + lifetime / 3);
+        renew_at.into_iter().for_each(|at| self.sweep_by(at));
+        offer.grant.clone().into_iter().for_each(|grant| self.send(id, Ask::Grant(grant)));
+        let vouchers = &mut self.sources[id].vouchers;
+        let earlier = vouchers
+            .iter()
+            .position(|voucher| voucher.cluster == offer.cluster)
+            .map(|at| vouchers.remove(at));
+        vouchers.push(Voucher { cluster: offer.cluster, scope: offer.scope.clone(), renew_at });
+        if earlier.is_none_or(|earlier| earlier.scope != offer.scope) {
+            self.review_bindings(id, now);
+        }
+    }
+
+    pub fn regranted(
+        &mut self,
+        id: SourceId,
+        cluster: ClusterId,
+        answer: Result<Vec<Response>>,
+        now: Instant,
+    ) {
+        let Some(source) = self.sources.get_mut(id) else { return };
+        let offers = answer.and_then(|pieces| {
+            Offered::all(pieces.first().map_or(&[], |piece| &piece.offers), cluster, now)
+        });
+        if let Some(offer) =
+            offers.iter().flatten().find(|offer| offer.publisher == source.offer.publisher)
+        {
+            return self.vouch(id, offer, now);
+        }
+        let voucher = source.vouchers.iter_mut().find(|voucher| voucher.cluster == cluster);
+        voucher.into_iter().for_each(|voucher| voucher.renew_at = Some(now + REGRANT_RETRY));
+        self.sweep_by(now + REGRANT_RETRY);
+    }
+
+    /// Renews grants, and ends the sessions that are silent or unused.
+    pub fn sweep_source(&mut self, id: SourceId, now: Instant) {
+        let (source, silence) = (&mut self.sources[id], self.settings.silence.0);
+        if source.opened.is_none() || self.links.is_paused(source.link) {
+            source.heard_at = now;
+        }
+        if source.want_count > 0 || !source.writes.is_empty() || source.opened.is_none() {
+            source.used_at = now;
+        }
+        let (silent_at, unused_at) = (source.heard_at + silence, source.used_at + LINGER);
+        if silent_at <= now {
+            return self.end_source(
+                id,
+                Loss::Broken(Error::new(
+                    ErrorKind::TimedOut,
+                    format!("it was silent for {silence:?}"),
+                )),
+                now,
+            );
+        } else if unused_at <= now {
+            return self.end_source(id, Loss::Unsubscribed, now);
+        }
+        let mut next = silent_at.min(unused_at);
+        for voucher in &mut source.vouchers {
+            if voucher.renew_at.take_if(|at| *at <= now).is_some() {
+                let (query, to) = (
+                    Query::Regrant(source.offer.publisher.0),
+                    (&mut self.directory, &mut self.links),
+                );
+                self.reader.read(Job::Regrant(id), voucher.cluster, query, now, to, now);
+            }
+            next = voucher.renew_at.map_or(next, |at| at.min(next));
+        }
+        self.sweep_by(next);
+    }
+
+    pub fn end_source(&mut self, id: SourceId, mut loss: Loss, now: Instant) {
+        let source = &mut self.sources[id];
+        let publisher = source
+            .offer
+            .routes()
+            .first()
+            .map_or_else(String::new, |(_, address)| format!(" at {address}"));
+        let publisher =
+            format!("the publisher{}", tautline_protocol::printable::Printable(&publisher));
+        let cause = match &mut loss {
+            Loss::Broken(cause) => {
+                *cause = cause.context(publisher);
+                self.links.abort(source.link);
+                cause.clone()
+            }
+            _ => {
+                self.links.finish(source.link);
+                Error::new(ErrorKind::NotFound, format!("{publisher} has left"))
+            }
+        };
+        self.by_link.remove(source.link);
+        self.by_publisher.remove(&source.offer.publisher);
+        let (bindings, wants) =
+            (std::mem::take(&mut source.bindings), std::mem::take(&mut source.wants));
+        for (_, binding) in bindings.iter() {
+            self.lose(id, binding.into(), &loss);
+        }
+        let Some(source) = self.sources.remove(id) else { return };
+        for want in wants {
+            self.source_lost(want, (id, &source), &cause, now);
+        }
+        self.fail_writes(id, source, &cause, now);
+        self.links.release_memory_soon();
+    }
+}

@@ -1,0 +1,269 @@
+//! The subscriber's state machine: what ties its wants, sources and queue to the links.
+
+use super::entries::Entries;
+use super::lookups::{Lookup, LookupId};
+use super::queue::{Chunk, Queue};
+use super::receive::Loss;
+use super::source::{Source, SourceId};
+use super::wants::{WantId, Wants};
+use super::watches::Watches;
+use super::writes::Writes;
+use crate::resolver::{Directory, Notice, Reader};
+use crate::route::{LinkId, Links, Opened, Role};
+use crate::{Error, ErrorKind, Result};
+use ahash::AHashMap;
+use slotmap::{SecondaryMap, SlotMap};
+use std::task::{Poll, Waker};
+use std::time::{Duration, Instant};
+use tautline_identity::settings::{self, Settings};
+use tautline_protocol::key::PublicKey;
+use tautline_protocol::message::Empty;
+use tautline_protocol::message::session::{Ask, ToPublisher};
+
+/// Extra room in the queue for first values, since a caller may wait for those before it reads.
+const SNAPSHOT_BYTES: usize = 256 << 20;
+/// How long replies may be stuck behind unread updates before their waits fail.
+const STUCK_AFTER: Duration = Duration::from_secs(5);
+
+/// Why the control plane is being read.
+pub(super) enum Job {
+    Resolve(Vec<WantId>),
+    Lookup(LookupId),
+    Regrant(SourceId),
+}
+
+pub(super) struct State {
+    pub links: Links,
+    pub settings: settings::Subscriber,
+    pub allows_clear: bool,
+    pub directory: Directory,
+    pub reader: Reader<Job>,
+    pub wants: Wants,
+    pub watches: Watches,
+    pub lookups: SlotMap<LookupId, Lookup>,
+    pub sources: SlotMap<SourceId, Source>,
+    pub by_link: SecondaryMap<LinkId, SourceId>,
+    pub by_publisher: AHashMap<(u64, PublicKey), SourceId>,
+    pub entries: Entries,
+    pub queue: Queue,
+    pub writes: Writes,
+    /// The sources that are not being read because the queue is full.
+    paused: Vec<SourceId>,
+    /// When a sweep first found them so, with no reading since.
+    stuck_since: Option<Instant>,
+    sweep_at: Option<Instant>,
+}
+
+impl State {
+    pub fn new(settings: &Settings, cores: usize, now: Instant) -> Result<Self> {
+        if settings.subscriber.silence.0 < Duration::from_millis(200) {
+            return Err(Error::new(
+                ErrorKind::Config,
+                "subscriber.silence must be at least 200 ms",
+            ));
+        }
+        let mut links = Links::new(cores);
+        let directory = Directory::new(settings, &mut links, now)?;
+        let (reader, wants, watches, lookups, sources, by_link, by_publisher) = Default::default();
+        let (entries, queue, writes, paused, stuck_since, sweep_at) = Default::default();
+        let (settings, allows_clear) = (settings.subscriber.clone(), settings.clear);
+        Ok(Self {
+            links,
+            settings,
+            allows_clear,
+            directory,
+            reader,
+            wants,
+            watches,
+            lookups,
+            sources,
+            by_link,
+            by_publisher,
+            entries,
+            queue,
+            writes,
+            paused,
+            stuck_since,
+            sweep_at,
+        })
+    }
+
+    /// Takes back the chunk that the application has read, and gives it the next if there is one.
+    pub fn swap_chunk(&mut self, spent: &mut Chunk, waker: &Waker) -> Poll<Result<()>> {
+        self.recycle(spent);
+        if !self.queue.chunk.events.is_empty() {
+            std::mem::swap(spent, &mut self.queue.chunk);
+            self.resume();
+            return Poll::Ready(Ok(()));
+        } else if self.links.is_stopped() {
+            return Poll::Ready(Err(Error::closed()));
+        }
+        self.queue.reader = Some(waker.clone());
+        Poll::Pending
+    }
+
+    pub fn stop_queueing(&mut self, spent: &mut Chunk) {
+        let mut queued = std::mem::take(&mut self.queue).chunk;
+        self.queue.unread = true;
+        self.recycle(spent);
+        self.recycle(&mut queued);
+        self.resume();
+    }
+
+    fn recycle(&mut self, spent: &mut Chunk) {
+        self.entries.free.append(&mut spent.released);
+        for link in spent.marks.drain(..) {
+            self.links.send(link, &ToPublisher::from(Ask::Consumed(Empty {})));
+        }
+    }
+
+    fn resume(&mut self) {
+        self.stuck_since = None;
+        for source in self.paused.drain(..) {
+            if let Some(source) = self.sources.get_mut(source) {
+                source.heard_at = Instant::now();
+                self.links.pause(source.link, false);
+            }
+        }
+    }
+
+    /// Reads a source only while the queue has room for it.
+    pub fn regulate(&mut self, id: SourceId) {
+        let Some(source) = self.sources.get(id) else { return };
+        let room = self.settings.queue_bytes.saturating_add(if source.unanswered > 0 {
+            SNAPSHOT_BYTES
+        } else {
+            0
+        });
+        let full = self.queue.chunk.weight() > room;
+        if full && self.queue.chunk.events.is_empty() {
+            // Only a reader can empty the queue, and it needs an event to wake for.
+            return self.queue.chunk.shed(&mut self.entries.free);
+        }
+        if full && !self.links.is_paused(source.link) {
+            self.paused.push(id);
+        }
+        self.links.pause(source.link, full);
+    }
+
+    pub fn sweep_by(&mut self, at: Instant) {
+        self.sweep_at = Some(self.sweep_at.map_or(at, |earlier| earlier.min(at)));
+        self.links.tick_at(at);
+    }
+
+    fn sweep(&mut self, now: Instant) {
+        self.sources
+            .keys()
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|id| self.sweep_source(id, now));
+        if self.paused.is_empty() || now < *self.stuck_since.get_or_insert(now) + STUCK_AFTER {
+            return;
+        }
+        let cause = Error::new(
+            ErrorKind::Limit,
+            "the answer is stuck behind unread updates; read or drop `Updates`",
+        );
+        for id in self.paused.clone() {
+            if let Some(source) =
+                self.sources.get_mut(id).filter(|source| self.links.is_paused(source.link))
+            {
+                source.writes.drain().for_each(|(_, (_, promise))| {
+                    promise.keep(Err(cause.clone()), &mut self.links)
+                });
+                self.fail_waits(id, &cause);
+            }
+        }
+    }
+
+    fn take_notices(&mut self, now: Instant) {
+        while let Some(notice) = self.directory.notices.pop_front() {
+            match self.reader.notice(notice, &mut self.directory, &mut self.links, now) {
+                Some(Notice::Up(replica)) => self.replica_up(replica, now),
+                Some(Notice::Response(replica, response)) => self.pushed(replica, &response, now),
+                Some(Notice::Rerouted) => self.retry_all_watched(now),
+                Some(Notice::Down(_)) | None => {}
+            }
+        }
+        while let Some((job, cluster, answer)) = self.reader.answers.pop_front() {
+            match job {
+                Job::Resolve(wants) => {
+                    self.batch_answered(cluster);
+                    let outcomes = self.outcomes(cluster, answer, wants.len(), now);
+                    wants
+                        .into_iter()
+                        .zip(outcomes)
+                        .for_each(|(want, outcome)| self.resolved(want, cluster, &outcome, now));
+                }
+                Job::Lookup(lookup) => self.looked_up(lookup, cluster, answer, now),
+                Job::Regrant(source) => self.regranted(source, cluster, answer, now),
+            }
+        }
+    }
+}
+
+impl Role for State {
+    fn links(&mut self) -> &mut Links {
+        &mut self.links
+    }
+
+    fn opened(&mut self, link: LinkId, opened: Opened, now: Instant) {
+        let Some(&id) = self.by_link.get(link) else {
+            return self.directory.opened(link, &mut self.links, now);
+        };
+        let source = &mut self.sources[id];
+        (source.opened, source.heard_at, source.used_at) =
+            (Some((now, opened.route, opened.peer.cipher)), now, now);
+        self.release_writes(id, None);
+        self.sweep_source(id, now);
+    }
+
+    fn received(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
+        let Some(&id) = self.by_link.get(link) else {
+            return self.directory.received(link, plaintext, &mut self.links, now);
+        };
+        self.sources[id].heard_at = now;
+        let taken = self.take_items(id, plaintext, now);
+        self.regulate(id);
+        if !self.queue.chunk.events.is_empty() {
+            self.links.wake(self.queue.reader.take());
+        }
+        taken
+    }
+
+    fn closed(&mut self, link: LinkId, cause: Error, now: Instant) {
+        match self.by_link.get(link) {
+            Some(&id) => self.end_source(id, Loss::Broken(cause), now),
+            None => self.directory.closed(link, &cause, &mut self.links, now),
+        }
+    }
+
+    fn tick(&mut self, now: Instant) {
+        self.directory.tick(&mut self.links, now);
+        self.reader.tick(&mut self.directory, &mut self.links, now);
+        self.run_retries(now);
+        if self.sweep_at.take_if(|at| *at <= now).is_some() {
+            self.sweep(now);
+        }
+        self.sweep_at.into_iter().for_each(|at| self.links.tick_at(at));
+    }
+
+    fn work(&mut self, now: Instant) {
+        while self.watches.dirty
+            || !self.directory.notices.is_empty()
+            || !self.reader.answers.is_empty()
+        {
+            self.take_notices(now);
+            self.send_batches(now);
+        }
+    }
+
+    fn stopped(&mut self) {
+        // Dropping a promise fails its wait.
+        self.lookups.clear();
+        self.writes = Writes::default();
+        self.sources.values_mut().for_each(|source| source.writes.clear());
+        self.wants.table.values_mut().for_each(|want| want.search = None);
+        self.links.wake(self.queue.reader.take());
+    }
+}

@@ -1,0 +1,94 @@
+//! Reading users' files, and keeping the secret ones private.
+
+use crate::SettingsError;
+use serde::de::DeserializeOwned;
+use std::fmt::Display;
+use std::fs::{File, OpenOptions};
+use std::io::{Read, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::Path;
+use tautline_protocol::encoding::decode_file;
+use tautline_protocol::key::SecretKey;
+use tautline_protocol::printable::Printable;
+use zeroize::Zeroizing;
+
+const FILE_BYTES: u64 = 64 << 20;
+
+/// An error that starts with the name of its file.
+pub fn in_file(path: &Path, cause: impl Display) -> SettingsError {
+    SettingsError(format!("{}: {cause}", Printable(&path.to_string_lossy())))
+}
+
+fn read(path: &Path, secret: bool) -> Result<String, SettingsError> {
+    let file = File::open(path).map_err(|cause| in_file(path, cause))?;
+    let mode = file.metadata().map_err(|cause| in_file(path, cause))?.mode() & 0o777;
+    if secret && mode & 0o077 != 0 {
+        let cause = format!(
+            "it holds a secret, but others may use it (mode {mode:o}); run `chmod 600` on it"
+        );
+        return Err(in_file(path, cause));
+    }
+    let mut bytes = Zeroizing::new(Vec::new());
+    file.take(FILE_BYTES + 1).read_to_end(&mut bytes).map_err(|cause| in_file(path, cause))?;
+    if bytes.len() as u64 > FILE_BYTES {
+        return Err(in_file(
+            path,
+            format!("it is larger than the limit of {} MiB", FILE_BYTES >> 20),
+        ));
+    }
+    decode_file(&bytes).map_err(|(line, cause)| in_file(path, format!("line {line}: {cause}")))
+}
+
+/// A text file in any encoding that people save in.
+pub fn read_text(path: &Path) -> Result<String, SettingsError> {
+    read(path, false)
+}
+
+/// A one-line secret, from a file that only its owner may use.
+pub fn read_secret(path: &Path) -> Result<Zeroizing<String>, SettingsError> {
+    Ok(Zeroizing::new(Zeroizing::new(read(path, true)?).trim().to_owned()))
+}
+
+pub fn read_key(path: &Path) -> Result<SecretKey, SettingsError> {
+    SecretKey::from_text(&read_secret(path)?).map_err(|cause| in_file(path, cause))
+}
+
+/// Writes a file that must not exist yet. With `private`, only its owner may use it.
+pub fn create(path: &Path, text: &str, private: bool) -> Result<(), SettingsError> {
+    let mode = if private { 0o600 } else { 0o644 };
+    let file = OpenOptions::new().write(true).create_new(true).mode(mode).open(path);
+    file.and_then(|mut file| writeln!(file, "{}", text.trim_end()).and_then(|()| file.sync_all()))
+        .map_err(|cause| in_file(path, cause))
+}
+
+/// The number of the line on which the byte at `offset` stands.
+pub fn line_of(text: &str, offset: usize) -> usize {
+    1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+}
+
+/// Parses TOML. An error gives its line but does not quote it, since the wrong file may be a secret.
+pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, String> {
+    toml::from_str(text).map_err(|error| {
+        let line = line_of(text, error.span().map_or(0, |span| span.start));
+        format!("line {line}: {}", Printable(error.message().trim()))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_file_is_private_and_never_overwritten() {
+        let dir = tempfile::tempdir().unwrap();
+        let (key, private, public) =
+            (SecretKey::generate(), dir.path().join("a"), dir.path().join("b"));
+        create(&private, &key.to_text(), true).unwrap();
+        assert_eq!(read_key(&private).unwrap().public(), key.public());
+        assert!(create(&private, "other", true).unwrap_err().0.contains("exists"));
+        create(&public, &key.to_text(), true).unwrap();
+        std::fs::set_permissions(&public, std::os::unix::fs::PermissionsExt::from_mode(0o640))
+            .unwrap();
+        assert!(read_key(&public).unwrap_err().0.contains("chmod 600"));
+    }
+}

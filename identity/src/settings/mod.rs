@@ -1,0 +1,205 @@
+//! The settings file: one TOML format for every role. `docs/configuration.md` describes each key.
+
+mod values;
+
+pub use values::{Driver, Idle, LONGEST, List, Parsed, Route, Span, check_address, resolve, span};
+
+use crate::{SettingsError, files};
+use serde::Deserialize;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+use tautline_protocol::key::PublicKey;
+use tautline_protocol::path::Path;
+
+/// Where the control plane listens unless told otherwise.
+pub const DEFAULT_CONTROL: &str = "127.0.0.1:4747";
+
+/// Declares a table of the file, with the default beside each key.
+macro_rules! tables {
+    ($($name:ident { $($key:ident: $type:ty $(= $default:expr)?,)* })*) => {$(
+        #[derive(Clone, Debug, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        pub struct $name { $(pub $key: $type,)* }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($key: tables!(@default $($default)?),)* }
+            }
+        }
+    )*};
+    (@default) => { Default::default() };
+    (@default $default:expr) => { $default };
+}
+
+const fn millis(count: u64) -> Span {
+    Span(Duration::from_millis(count))
+}
+
+tables! {
+    Settings {
+        control: List<String> = List(vec![DEFAULT_CONTROL.into()]),
+        insecure: bool,
+        clear: bool,
+        identity: Identity,
+        trust: Trust,
+        reactor: Reactor,
+        publisher: Publisher,
+        subscriber: Subscriber,
+        resolver: Resolver,
+        server: Server,
+    }
+    Identity {
+        key_file: Option<PathBuf>,
+        kerberos: bool,
+        service_principal: Option<String>,
+        oidc: Option<OidcClient>,
+    }
+    Trust {
+        key: Option<Parsed<PublicKey>>,
+        service_principal: Option<String>,
+    }
+    Reactor {
+        driver: Parsed<Driver>,
+        cores: Option<usize>,
+        pin: Vec<usize>,
+        idle: Parsed<Idle>,
+    }
+    Publisher {
+        listen: Option<SocketAddr>,
+        advertise: Option<String>,
+        heartbeat: Span = millis(5_000),
+        flush_timeout: Span = millis(1_000),
+        shutdown_timeout: Span = millis(5_000),
+        backlog_bytes: usize = 16 << 20,
+        max_subscribers: usize = 16_384,
+        max_subscriptions: usize = 1 << 24,
+    }
+    Subscriber {
+        route: Option<Parsed<Route>>,
+        silence: Span = millis(100_000),
+        queue_bytes: usize = 1 << 20,
+        max_paths: usize = 1 << 24,
+    }
+    Resolver {
+        timeout: Span = millis(15_000),
+        timeout_per_read: Span = Span(Duration::from_micros(6)),
+        timeout_per_write: Span = Span(Duration::from_micros(12)),
+        hedge_after: Span = millis(250),
+    }
+    Server {
+        listen: Option<SocketAddr>,
+        advertise: Option<SocketAddr>,
+        seeds: List<String>,
+        root: Option<Parsed<Path>>,
+        parent: Option<Neighbour>,
+        children: Vec<Neighbour>,
+        permissions: Option<PathBuf>,
+        system_groups: bool,
+        oidc: Option<OidcServer>,
+        lease: Span = millis(10_000),
+        warm_up: Option<Span>,
+        grant_lifetime: Span = millis(30_000),
+        max_names: usize = 100_000_000,
+        max_watches: usize = 1 << 23,
+        max_clients: usize = 16_384,
+    }
+}
+
+/// How a client gets its tokens.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct OidcClient {
+    pub issuer: String,
+    pub client_id: String,
+    pub client_secret_file: Option<PathBuf>,
+    pub refresh_token_file: Option<PathBuf>,
+    pub scope: Option<String>,
+    pub resource: Option<String>,
+    pub audience: Option<String>,
+}
+
+/// Which tokens the control plane accepts.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct OidcServer {
+    pub issuer: String,
+    pub audience: String,
+    pub algorithms: Option<List<String>>,
+    pub principal_claim: Option<String>,
+    pub groups_claim: Option<String>,
+}
+
+/// A parent or child cluster.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Neighbour {
+    pub root: Parsed<Path>,
+    pub addresses: List<String>,
+    pub key: Option<Parsed<PublicKey>>,
+    pub service_principal: Option<String>,
+}
+
+impl Settings {
+    /// Reads a settings file. The files that it names are relative to its folder.
+    pub fn from_file(path: &std::path::Path) -> Result<Self, SettingsError> {
+        let text = files::read_text(path)?;
+        let mut settings: Self =
+            files::parse_toml(&text).map_err(|cause| files::in_file(path, cause))?;
+        let oidc = settings.identity.oidc.iter_mut();
+        let named =
+            oidc.flat_map(|oidc| [&mut oidc.client_secret_file, &mut oidc.refresh_token_file]);
+        for file in named
+            .chain([&mut settings.identity.key_file, &mut settings.server.permissions])
+            .flatten()
+        {
+            *file = path.with_file_name(&*file);
+        }
+        Ok(settings)
+    }
+
+    /// Reads `file`, or else the one in `TAUT_CONFIG`, then applies `TAUT_CONTROL` and `TAUT_DRIVER`.
+    pub fn load(file: Option<&std::path::Path>) -> Result<Self, SettingsError> {
+        let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
+        let file = file.map(PathBuf::from).or_else(|| variable("TAUT_CONFIG").map(PathBuf::from));
+        let mut settings =
+            file.map_or_else(|| Ok(Self::default()), |file| Self::from_file(&file))?;
+        if let Some(addresses) = variable("TAUT_CONTROL") {
+            let Ok(list) = addresses.to_string_lossy().parse();
+            settings.control = list;
+        }
+        if let Some(driver) = variable("TAUT_DRIVER") {
+            let driver = driver.to_string_lossy().parse();
+            settings.reactor.driver.0 =
+                driver.map_err(|cause| SettingsError(format!("TAUT_DRIVER: {cause}")))?;
+        }
+        Ok(settings)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mistake_is_reported_with_its_line() {
+        for (text, expected) in [
+            ("\n[publisher]\nhartbeat = \"1s\"", "line 3: unknown field `hartbeat`"),
+            ("[publisher]\nheartbeat = 5", "line 2: expected a length of time"),
+            ("[reactor]\ndriver = \"kqueue\"", "line 2: unknown driver"),
+            ("[trust]\nkey = \"abc\"", "line 2: a key is 32 bytes"),
+        ] {
+            let message = files::parse_toml::<Settings>(text).unwrap_err();
+            assert!(message.starts_with(expected), "{message}");
+        }
+    }
+
+    #[test]
+    fn the_defaults_are_the_documented_ones() {
+        let settings: Settings = files::parse_toml("control = \"a:1, b:2\"").unwrap();
+        assert_eq!(settings.control.0, ["a:1", "b:2"]);
+        assert_eq!(settings.publisher.heartbeat, millis(5_000));
+        assert_eq!(settings.subscriber.silence, millis(100_000));
+        assert_eq!(settings.resolver.timeout, millis(15_000));
+    }
+}

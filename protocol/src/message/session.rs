@@ -1,0 +1,135 @@
+//! The messages between a subscriber and a publisher.
+
+use super::{Empty, Refusal};
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct ToPublisher {
+    #[prost(oneof = "Ask", tags = "1, 2, 3, 4, 5, 6, 7")]
+    pub ask: Option<Ask>,
+}
+
+#[derive(Clone, PartialEq, prost::Oneof)]
+pub enum Ask {
+    /// The milliseconds of silence after which this subscriber gives up.
+    #[prost(uint64, tag = "1")]
+    Patience(u64),
+    #[prost(message, tag = "2")]
+    Grant(Grant),
+    /// Adds a pattern, or changes its options.
+    #[prost(message, tag = "3")]
+    Subscribe(Subscribe),
+    #[prost(string, tag = "4")]
+    Unsubscribe(String),
+    /// Announce this subscribed path again, with its current value.
+    #[prost(string, tag = "5")]
+    Refresh(String),
+    #[prost(message, tag = "6")]
+    Write(Write),
+    /// The application has taken everything up to a [`Tell::Mark`].
+    #[prost(message, tag = "7")]
+    Consumed(Empty),
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Subscribe {
+    #[prost(uint64, tag = "1")]
+    pub request: u64,
+    #[prost(string, tag = "2")]
+    pub pattern: String,
+    #[prost(bool, tag = "3")]
+    pub conflate: bool,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Write {
+    #[prost(uint64, tag = "1")]
+    pub request: u64,
+    #[prost(string, tag = "2")]
+    pub path: String,
+    #[prost(bytes = "vec", tag = "3")]
+    pub value: Vec<u8>,
+}
+
+/// See [`crate::grant`].
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Grant {
+    #[prost(string, tag = "1")]
+    pub principal: String,
+    #[prost(string, tag = "2")]
+    pub root: String,
+    #[prost(bytes = "vec", tag = "3")]
+    pub permissions: Vec<u8>,
+    #[prost(uint64, tag = "4")]
+    pub expires_ms: u64,
+    #[prost(bytes = "vec", tag = "5")]
+    pub mac: Vec<u8>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct ToSubscriber {
+    #[prost(oneof = "Tell", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10")]
+    pub tell: Option<Tell>,
+}
+
+#[derive(Clone, PartialEq, prost::Oneof)]
+pub enum Tell {
+    /// Binds an id to a path. Its current value follows as an update.
+    #[prost(message, tag = "1")]
+    Announce(Announce),
+    /// The path with this id is gone.
+    #[prost(uint32, tag = "2")]
+    Unpublished(u32),
+    /// No subscription of this session covers the id any more.
+    #[prost(uint32, tag = "3")]
+    Unsubscribed(u32),
+    /// The subscriber has lost its right to the id.
+    #[prost(uint32, tag = "4")]
+    Revoked(u32),
+    /// Every current match of a [`Subscribe`] has been announced.
+    #[prost(message, tag = "5")]
+    Subscribed(Answer),
+    #[prost(message, tag = "6")]
+    Reply(Answer),
+    /// Ends a round of conflated values.
+    #[prost(message, tag = "7")]
+    Mark(Empty),
+    #[prost(message, tag = "8")]
+    Heartbeat(Empty),
+    /// The publisher has sent everything and is leaving.
+    #[prost(message, tag = "9")]
+    Goodbye(Empty),
+    /// The publisher ends the session, for this reason.
+    #[prost(message, tag = "10")]
+    Refused(Refusal),
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Announce {
+    #[prost(uint32, tag = "1")]
+    pub id: u32,
+    #[prost(string, tag = "2")]
+    pub path: String,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Answer {
+    #[prost(uint64, tag = "1")]
+    pub request: u64,
+    /// The encoded value of a reply to a write.
+    #[prost(bytes = "vec", tag = "2")]
+    pub value: Vec<u8>,
+    #[prost(message, optional, tag = "3")]
+    pub refusal: Option<Refusal>,
+}
+
+impl From<Ask> for ToPublisher {
+    fn from(ask: Ask) -> Self {
+        Self { ask: Some(ask) }
+    }
+}
+
+impl From<Tell> for ToSubscriber {
+    fn from(tell: Tell) -> Self {
+        Self { tell: Some(tell) }
+    }
+}

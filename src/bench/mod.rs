@@ -1,0 +1,198 @@
+//! `taut bench`: each workload has a publishing half and a subscribing half, in two processes.
+
+mod machine;
+mod names;
+mod ping;
+mod rig;
+mod stream;
+
+use crate::options::Global;
+use crate::output;
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+use rig::Rig;
+use serde_json::{Value, json};
+use std::time::Duration;
+use tautline::{Config, Driver, Reactor, Route, Subscriber};
+use tautline_identity::settings::Settings;
+
+type Report = serde_json::Map<String, Value>;
+
+#[derive(clap::Subcommand)]
+pub enum Workload {
+    /// The cost of an update, with a publisher that sends as fast as it can
+    Stream(stream::Args),
+    /// The round trip of a write and its reply
+    Ping(ping::Args),
+    /// The time and the resolver's memory for very many names
+    Names(names::Args),
+}
+
+#[derive(clap::Args, Clone)]
+struct Common {
+    /// How long to measure
+    #[arg(long, value_name = "N", default_value = "3", value_parser = seconds)]
+    seconds: Duration,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    /// How the two halves prove who they are
+    #[arg(long, value_enum, default_value = "key")]
+    auth: Auth,
+    #[arg(long, default_value = "tcp")]
+    route: Route,
+    /// Run only this half, against the control plane of --control or --config, for two hosts
+    #[arg(long, value_enum)]
+    half: Option<Half>,
+    /// Pin the half to this CPU
+    #[arg(long, requires = "half")]
+    cpu: Option<usize>,
+}
+
+#[derive(ValueEnum, Clone, Copy, PartialEq)]
+enum Auth {
+    Key,
+    /// With the caller's ticket, and the first principal in the keytab
+    Kerberos,
+}
+
+#[derive(ValueEnum, Clone, Copy, PartialEq)]
+enum Half {
+    Publisher,
+    Subscriber,
+}
+
+#[derive(ValueEnum, Clone, Copy, PartialEq)]
+enum Hold {
+    /// The application's thread runs the core
+    Inline,
+    /// The core has a thread of its own
+    Threaded,
+}
+
+impl Hold {
+    fn reactor(self, config: &Config) -> Result<Reactor> {
+        Ok(if self == Self::Inline { Reactor::inline(config) } else { Reactor::threaded(config) }?)
+    }
+}
+
+fn name_of(value: &impl ValueEnum) -> String {
+    value.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+}
+
+pub fn seconds(text: &str) -> Result<Duration, String> {
+    tautline_identity::settings::span(text).and_then(|time| {
+        if time.is_zero() { Err("it must be above zero".into()) } else { Ok(time) }
+    })
+}
+
+/// A workload's two halves.
+trait Halves {
+    const NAME: &str;
+
+    fn common(&self) -> &Common;
+
+    /// Serves until the process is ended, after it has called [`ready`].
+    fn publish(&self, config: &Config) -> Result<()>;
+
+    fn subscribe(&self, config: &Config, settings: &Settings) -> Result<Report>;
+
+    /// Runs both halves on this host.
+    fn conduct(&self, rig: &Rig) -> Result<Report> {
+        let (_publisher, _) = rig.start(Half::Publisher)?;
+        Ok(rig.start(Half::Subscriber)?.1)
+    }
+}
+
+pub fn run(global: &Global, workload: &Workload) -> Result<()> {
+    match workload {
+        Workload::Stream(args) => measure(global, args),
+        Workload::Ping(args) => measure(global, args),
+        Workload::Names(args) => measure(global, args),
+    }
+}
+
+fn measure<W: Halves>(global: &Global, workload: &W) -> Result<()> {
+    let (common, settings) = (workload.common(), global.settings()?);
+    common.cpu.into_iter().try_for_each(machine::pin)?;
+    let config = Config::from(settings.clone()).route(common.route);
+    let mut report = fields(json!({ "workload": W::NAME }));
+    report.extend(match common.half {
+        Some(Half::Publisher) => return workload.publish(&config),
+        Some(Half::Subscriber) => workload.subscribe(&config, &settings)?,
+        None => workload.conduct(&Rig::new(
+            &settings,
+            common.auth,
+            common.route,
+            rig::own_arguments(),
+        )?)?,
+    });
+    report.insert("machine".into(), machine::describe().into());
+    let row = |(key, value): (&String, &Value)| {
+        format!("{key:<30} {}\n", value.as_str().map_or_else(|| value.to_string(), Into::into))
+    };
+    output::print(&if common.json {
+        format!("{}\n", Value::Object(report.clone()))
+    } else {
+        report.iter().map(row).collect()
+    })?;
+    anyhow::ensure!(
+        report.get("lost").is_none_or(|lost| lost == 0),
+        "updates were lost, so the figure means nothing"
+    );
+    Ok(())
+}
+
+/// One second of the stream workload, for the demo.
+pub fn quick_stream(driver: Driver) -> Result<Report> {
+    let mut settings = Settings::default();
+    settings.reactor.driver.0 = driver;
+    let rig = Rig::new(
+        &settings,
+        Auth::Key,
+        Route::Tcp,
+        ["bench", "stream", "--seconds", "1"].map(String::from).into(),
+    )?;
+    let _publisher = rig.start(Half::Publisher)?;
+    Ok(rig.start(Half::Subscriber)?.1)
+}
+
+fn fields(object: Value) -> Report {
+    if let Value::Object(fields) = object { fields } else { Report::new() }
+}
+
+fn rounded(figure: f64, places: i32) -> f64 {
+    (figure * 10f64.powi(places)).round() / 10f64.powi(places)
+}
+
+/// The publishing half says that the other may start, and what it has measured so far.
+fn ready(report: Value) -> Result<()> {
+    output::print(&format!("{report}\n"))
+}
+
+/// What was really used, as the session itself reports it.
+fn conditions(
+    subscriber: &Subscriber,
+    reactor: &Reactor,
+    path: &str,
+    settings: &Settings,
+) -> Result<Report> {
+    let publishers = subscriber.publishers(path).wait()?;
+    let (route, cipher) = publishers
+        .iter()
+        .find_map(|publisher| Some((publisher.in_use?, publisher.cipher)))
+        .context("the session has ended")?;
+    let identity = &settings.identity;
+    let named = [
+        (identity.kerberos, "kerberos"),
+        (identity.oidc.is_some(), "oidc"),
+        (identity.key_file.is_some(), "key"),
+    ];
+    Ok(fields(json!({
+        "driver": reactor.driver().to_string(),
+        "route": route.to_string(),
+        "sealed": cipher.is_some(),
+        "cipher": cipher.unwrap_or("none"),
+        "auth": named.iter().find(|(used, _)| *used).map_or("anonymous", |(_, name)| name),
+    })))
+}

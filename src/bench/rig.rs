@@ -1,0 +1,130 @@
+//! A throw-away cluster on loopback, in which the two halves of a workload run on a CPU each.
+
+use super::{Auth, Half, Report, machine, name_of};
+use crate::child::Child;
+use crate::init;
+use anyhow::{Context, Result, ensure};
+use std::io::Write;
+use std::path::Path;
+use tautline::{Driver, Route};
+use tautline_identity::kerberos;
+use tautline_identity::settings::{DEFAULT_CONTROL, Settings};
+use tempfile::TempDir;
+
+pub struct Rig {
+    pub control: Child,
+    address: String,
+    driver: Driver,
+    arguments: Vec<String>,
+    folder: TempDir,
+}
+
+/// This command's arguments, without those that the rig decides.
+pub fn own_arguments() -> Vec<String> {
+    let (mut kept, mut given) = (Vec::new(), std::env::args().skip(1));
+    while let Some(argument) = given.next() {
+        match argument.split('=').next() {
+            Some("--config" | "--control" | "--driver" | "--die-with")
+                if !argument.contains('=') =>
+            {
+                drop(given.next())
+            }
+            Some("--config" | "--control" | "--driver" | "--die-with" | "--json") => {}
+            _ => kept.push(argument),
+        }
+    }
+    kept
+}
+
+fn text(path: &Path) -> Result<&str> {
+    path.to_str().context("the name of the temporary folder is not UTF-8")
+}
+
+impl Rig {
+    pub fn new(
+        settings: &Settings,
+        auth: Auth,
+        _route: Route,
+        arguments: Vec<String>,
+    ) -> Result<Self> {
+        let (folder, driver) =
+            (tempfile::Builder::new().prefix("taut-bench").tempdir()?, settings.reactor.driver.0);
+        let file = |name: &str| folder.path().join(name);
+        if settings.clear {
+            ensure!(
+                auth == Auth::Key,
+                "--clear sessions are anonymous, so they cannot use Kerberos"
+            );
+            std::fs::write(file("control.toml"), "")?;
+            ["publisher.toml", "subscriber.toml"]
+                .into_iter()
+                .try_for_each(|name| std::fs::write(file(name), "clear = true"))?;
+        } else {
+            init::write_set_up(
+                folder.path(),
+                DEFAULT_CONTROL.parse()?,
+                DEFAULT_CONTROL,
+                &["publisher".into(), "subscriber".into()],
+            )?;
+        }
+        if auth == Auth::Kerberos {
+            use_kerberos(folder.path())?;
+        }
+        let (control, address) =
+            Child::serve(driver, &["control", "--config", text(&file("control.toml"))?])?;
+        Ok(Self { control, address, driver, arguments, folder })
+    }
+
+    /// Starts one half, and waits for its report.
+    pub fn start(&self, half: Half) -> Result<(Child, Report)> {
+        let (cpus, name) = (machine::cpus()?, name_of(&half));
+        let (cpu, file) = (
+            cpus[half as usize % cpus.len()].to_string(),
+            self.folder.path().join(format!("{name}.toml")),
+        );
+        let own = [
+            "--half",
+            &name,
+            "--cpu",
+            &cpu,
+            "--json",
+            "--control",
+            &self.address,
+            "--config",
+            text(&file)?,
+        ];
+        let mut child = Child::start(
+            self.driver,
+            &self.arguments.iter().map(String::as_str).chain(own).collect::<Vec<_>>(),
+        )?;
+        let report = serde_json::from_str(&child.line()?)?;
+        Ok((child, report))
+    }
+}
+
+/// Has both halves show the caller's ticket, and the control plane and the publisher the keytab's key.
+fn use_kerberos(folder: &Path) -> Result<()> {
+    kerberos::require()?;
+    let missing = "Kerberos needs a ticket and a keytab (KRB5_KTNAME); `cargo xtask realm COMMAND` provides both";
+    let service =
+        format!("service_principal = {:?}", kerberos::keytab_principal().context(missing)?);
+    let control = format!(
+        "identity = {{ key_file = \"control.key\", {service} }}\nserver.permissions = \"permissions.toml\""
+    );
+    std::fs::write(folder.join("control.toml"), control)?;
+    std::fs::write(
+        folder.join("publisher.toml"),
+        format!("identity = {{ kerberos = true, {service} }}\ntrust.{service}"),
+    )?;
+    std::fs::write(
+        folder.join("subscriber.toml"),
+        format!("identity.kerberos = true\ntrust.{service}"),
+    )?;
+    let mut permissions =
+        std::fs::OpenOptions::new().append(true).open(folder.join("permissions.toml"))?;
+    let allowed = service.trim_start_matches("service_principal = ");
+    Ok(writeln!(
+        permissions,
+        "[[rule]]\npath = \"/\"\nwho = \"authenticated\"\nallow = \"all\"\n[advertise]\nauthenticated = {allowed}"
+    )?)
+}

@@ -1,0 +1,88 @@
+//! The `taut` command.
+
+mod bench;
+mod child;
+mod control;
+mod demo;
+mod get;
+mod init;
+mod key;
+mod ls;
+mod members;
+mod options;
+mod output;
+mod permissions;
+mod publish;
+mod route;
+mod subscribe;
+mod write;
+
+use clap::{Parser, Subcommand};
+use options::Global;
+use std::process::ExitCode;
+
+/// Publish values under paths, and subscribe to them from anywhere.
+#[derive(Parser)]
+#[command(name = "taut", version, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: Global,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show values flowing, and what they cost. It starts all that it needs and ends by itself
+    Demo(demo::Args),
+    /// Publish the lines of standard input, or one value
+    Pub(publish::Args),
+    /// Print every change of some paths
+    Sub(subscribe::Args),
+    /// Print current values and exit
+    Get(get::Args),
+    /// Write a value to a path's publisher, and print its reply
+    Write(write::Args),
+    /// List the children of a path, or the matches of a pattern
+    Ls(ls::Args),
+    /// Show a path's publishers, the routes that they offer, and the one in use
+    Route(route::Args),
+    /// List the servers of the cluster
+    Members(members::Args),
+    /// Run the control plane, which holds names, permissions and membership
+    Control(control::Args),
+    /// Write a secure set-up: keys, settings and permissions
+    Init(init::Args),
+    /// Make and show keys
+    #[command(subcommand)]
+    Key(key::Command),
+    /// Examine a permissions file
+    #[command(subcommand)]
+    Permissions(permissions::Command),
+    /// Measure a workload
+    #[command(subcommand)]
+    Bench(bench::Workload),
+}
+
+fn main() -> ExitCode {
+    let Cli { command, global } = Cli::parse();
+    let result =
+        global.prepare_process(matches!(command, Command::Control(_))).and_then(
+            |()| match command {
+                Command::Demo(args) => demo::run(&global, &args),
+                Command::Pub(args) => publish::run(&global, args),
+                Command::Sub(args) => subscribe::run(&global, &args),
+                Command::Get(args) => get::run(&global, &args),
+                Command::Write(args) => write::run(&global, &args),
+                Command::Ls(args) => ls::run(&global, &args),
+                Command::Route(args) => route::run(&global, &args),
+                Command::Members(args) => members::run(&global, &args),
+                Command::Control(args) => control::run(&global, args),
+                Command::Init(args) => init::run(&args),
+                Command::Key(command) => key::run(&global, &command),
+                Command::Permissions(command) => permissions::run(&global, &command),
+                Command::Bench(workload) => bench::run(&global, &workload),
+            },
+        );
+    output::exit_code(result)
+}

@@ -1,0 +1,78 @@
+//! `taut sub`
+
+use crate::options::{Global, Lines, Reach};
+use crate::output::{self, Reported, note};
+use ahash::AHashSet;
+use anyhow::Result;
+use tautline::{ErrorKind, Event, Options, Pattern, Subscriber};
+use tautline_protocol::text::{self, Format};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Paths, in which * is one segment and a final ** is any depth
+    #[arg(required = true, value_name = "PATTERN")]
+    patterns: Vec<Pattern>,
+    /// Exit after this many values
+    #[arg(short = 'n', long, value_name = "N")]
+    count: Option<u64>,
+    /// Skip to the latest value of each path when the output is slow, and never slow a publisher
+    #[arg(long)]
+    conflate: bool,
+    #[command(flatten)]
+    lines: Lines,
+    #[command(flatten)]
+    reach: Reach,
+}
+
+pub fn run(global: &Global, args: &Args) -> Result<()> {
+    let (subscriber, mut updates) = Subscriber::new(&args.reach.config(global)?)?;
+    let options = Options::default().conflate(args.conflate);
+    let subscribed =
+        args.patterns.iter().map(|pattern| subscriber.subscribe_with(pattern, options));
+    let _subscriptions = subscribed.collect::<Result<Vec<_>, _>>()?;
+    output::exit_when_unread();
+
+    let (format, mut left, mut out) =
+        (args.lines.format(), args.count.unwrap_or(u64::MAX), String::new());
+    // If every pattern is refused from the start, waiting will not help.
+    let mut hopeful: AHashSet<_> = args.patterns.iter().collect();
+    let mut has_worked = false;
+    while left > 0 {
+        for event in updates.recv()? {
+            let (path, kind, message) = match event {
+                _ if left == 0 => break,
+                Event::Update(update) => {
+                    format.write_value(&mut out, update.path(), &update.value().to_value());
+                    (left, has_worked) = (left - 1, true);
+                    continue;
+                }
+                Event::Gap { path, cause, .. } => (path, "gap", format!("gap in {path}: {cause}")),
+                Event::Unpublished(path) => (path, "unpublished", format!("unpublished {path}")),
+                Event::Waiting { pattern, cause, .. } => {
+                    let refused = matches!(
+                        cause.kind(),
+                        ErrorKind::Denied | ErrorKind::Unauthenticated | ErrorKind::Config
+                    );
+                    if refused && !has_worked && hopeful.remove(pattern) && hopeful.is_empty() {
+                        note(format_args!("{pattern}: {cause}"));
+                        return Err(Reported.into());
+                    }
+                    note(format_args!("waiting for {pattern}: {cause}"));
+                    continue;
+                }
+                _ => continue,
+            };
+            if format == Format::Json {
+                text::write_json_event(&mut out, path, kind);
+            } else {
+                // On a terminal the notice must stand between the right values.
+                output::print(&std::mem::take(&mut out))?;
+                note(message);
+            }
+        }
+        output::print(&out)?;
+        out.clear();
+        out.shrink_to(1 << 20);
+    }
+    Ok(())
+}

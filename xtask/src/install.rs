@@ -1,0 +1,46 @@
+//! Installing what the tasks need beyond Rust and a C compiler.
+
+use anyhow::{Result, ensure};
+use std::path::PathBuf;
+use xtask::shell::{self, command, has_program, read, run};
+
+pub const KERBEROS: &[&str] =
+    &["libkrb5-dev", "libclang-dev", "pkg-config", "krb5-kdc", "krb5-admin-server", "krb5-user"];
+
+/// Installs the Debian packages that are missing, through `sudo` unless this is root.
+pub fn packages(wanted: &[&str]) -> Result<()> {
+    if !has_program("apt-get") {
+        eprintln!(
+            "This is not Debian or Ubuntu. Install your system's versions of: {}",
+            wanted.join(" ")
+        );
+        return Ok(());
+    }
+    let installed = |package: &str| {
+        read(command("dpkg-query -W -f ${db:Status-Status}").arg(package))
+            .is_ok_and(|status| status == "installed")
+    };
+    let missing: Vec<_> = wanted.iter().filter(|package| !installed(package)).collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    ensure!(shell::is_root() || has_program("sudo"), "root is needed to install {missing:?}");
+    let apt = format!(
+        "{} env DEBIAN_FRONTEND=noninteractive apt-get -qq",
+        if shell::is_root() { "" } else { "sudo" }
+    );
+    run(&mut command(&format!("{apt} update")))?;
+    run(command(&format!("{apt} install -y --no-install-recommends")).args(missing))
+}
+
+/// Installs the npm packages of `tests/node/package.json`, and gives the folder of their programs.
+pub fn node_modules() -> Result<PathBuf> {
+    if !has_program("npm") {
+        packages(&["nodejs", "npm"])?;
+    }
+    let folder = shell::project().join("tests/node");
+    if read(command("npm ls").current_dir(&folder)).is_err() {
+        run(command("npm install --no-package-lock --no-audit --no-fund").current_dir(&folder))?;
+    }
+    Ok(folder.join("node_modules/.bin"))
+}

@@ -1,0 +1,4 @@
+//! What the tasks and the system tests share.
+
+pub mod realm;
+pub mod shell;

@@ -1,0 +1,63 @@
+//! `cargo xtask`: the tasks that need more than one cargo command.
+
+mod install;
+
+use anyhow::{Context, Result};
+use std::process::{Command, ExitCode};
+use xtask::realm::Realm;
+use xtask::shell::{command, run};
+
+const USAGE: &str = "usage: cargo xtask TASK
+
+  test [FILTER…]   install what the tests need, and run them all
+  lint             check formatting, clippy, the documentation and the JavaScript
+  realm COMMAND…   run a command with a ticket and a keytab from a throw-away Kerberos realm";
+
+fn main() -> ExitCode {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let result = match arguments.split_first().map(|(task, rest)| (task.as_str(), rest)) {
+        Some(("test", filters)) => test(filters),
+        Some(("lint", [])) => lint(),
+        Some(("realm", words @ [_, ..])) => in_realm(words),
+        _ => return (eprintln!("{USAGE}"), ExitCode::from(2)).1,
+    };
+    result.map_or_else(
+        |cause| (eprintln!("xtask: {cause:#}"), ExitCode::FAILURE).1,
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+/// The tests that need more than Rust are marked `ignore`, so that plain `cargo test` passes anywhere.
+fn test(filters: &[String]) -> Result<()> {
+    install::packages(&[install::KERBEROS, &["libfaketime"]].concat())?;
+    install::node_modules()?;
+    run(command(
+        "cargo test --locked --workspace --features kerberos --no-fail-fast -- --include-ignored",
+    )
+    .args(filters))
+}
+
+fn lint() -> Result<()> {
+    install::packages(install::KERBEROS)?;
+    let tools = install::node_modules()?;
+    run(&mut command("cargo fmt --all --check"))?;
+    run(&mut command("cargo check --locked --package tautline"))?;
+    run(&mut command("cargo check --locked --workspace"))?;
+    run(&mut command(
+        "cargo clippy --locked --workspace --all-targets --features kerberos -- -D warnings",
+    ))?;
+    run(command("cargo doc --locked --package tautline --no-deps")
+        .env("RUSTDOCFLAGS", "-D warnings"))?;
+    run(Command::new(tools.join("eslint"))
+        .args(["--config", "tests/node/eslint.config.js", "."])
+        .current_dir(xtask::shell::project()))
+}
+
+fn in_realm(words: &[String]) -> Result<()> {
+    install::packages(install::KERBEROS)?;
+    let realm = Realm::start(&["user"], &["taut/localhost"]).context("cannot start the realm")?;
+    run(command(&words[0])
+        .args(&words[1..])
+        .current_dir(std::env::current_dir()?)
+        .envs(realm.environment("user")))
+}
