@@ -8,10 +8,9 @@ use tautline_protocol::{leb128, value};
 
 const UPDATES: u32 = 1000;
 
-fn encode(out: &mut Vec<u8>) {
-    for id in 1..=black_box(UPDATES) {
-        leb128::put(out, id);
-        value::encode(out, &f64::from(id)).unwrap();
+fn encode(ids: &[leb128::Short], out: &mut Vec<u8>) {
+    for &id in ids {
+        value::encode_update(out, id, &f64::from(id.bits())).unwrap();
     }
 }
 
@@ -19,12 +18,13 @@ fn steps(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("1000 updates");
     group.throughput(Throughput::Elements(UPDATES.into()));
     let (mut plaintext, mut frame) = (Vec::new(), Vec::new());
-    encode(&mut plaintext);
+    let ids: Vec<_> = (1..=UPDATES).map(leb128::Short::new).collect();
+    encode(&ids, &mut plaintext);
 
     group.bench_function("encode", |bencher| {
         bencher.iter(|| {
             frame.clear();
-            encode(black_box(&mut frame));
+            encode(&ids, black_box(&mut frame));
         });
     });
     for &cipher in Cipher::sealed() {

@@ -12,6 +12,18 @@ pub(crate) struct LastValues {
     spills: Vec<Option<Arc<Vec<u8>>>>,
 }
 
+pub(crate) struct Cells<'a>(&'a mut [[u8; 16]]);
+
+impl Cells<'_> {
+    /// Stores the first `length` of `bytes`, which is below 16.
+    #[inline(always)]
+    pub fn set(&mut self, index: u32, bytes: &[u8; 16], length: usize) {
+        let cell = &mut self.0[index as usize];
+        *cell = *bytes;
+        cell[15] = length as u8;
+    }
+}
+
 impl LastValues {
     /// Makes room for `index`, and leaves it without a value.
     pub fn reset(&mut self, index: u32) {
@@ -23,20 +35,14 @@ impl LastValues {
         (self.cells[index], self.spills[index]) = ([0; 16], None);
     }
 
-    /// Stores the first `length` of `bytes`. Whatever follows them only makes the copy faster.
+    /// The cells alone, for a loop that stores short encodings and keeps its state in registers.
     #[inline(always)]
-    pub fn set(&mut self, index: u32, bytes: &[u8], length: usize) {
-        match bytes.first_chunk::<16>() {
-            Some(wide) if length < 16 => {
-                let cell = &mut self.cells[index as usize];
-                *cell = *wide;
-                cell[15] = length as u8;
-            }
-            _ => self.set_exact(index as usize, &bytes[..length]),
-        }
+    pub fn cells(&mut self) -> Cells<'_> {
+        Cells(&mut self.cells)
     }
 
-    fn set_exact(&mut self, index: usize, bytes: &[u8]) {
+    pub fn set(&mut self, index: u32, bytes: &[u8]) {
+        let index = index as usize;
         let cell = &mut self.cells[index];
         if bytes.len() < 16 {
             cell[..bytes.len()].copy_from_slice(bytes);

@@ -9,7 +9,14 @@ pub(crate) struct Paged<T>(Vec<Option<Box<[T; PAGE]>>>);
 impl<T: Copy + Default + PartialEq> Paged<T> {
     #[inline]
     pub fn get(&self, index: u32) -> T {
-        match self.0.get(index as usize / PAGE) {
+        self.reader()(index)
+    }
+
+    /// As [`Paged::get`], for a loop that should keep the table's address in a register.
+    #[inline(always)]
+    pub fn reader(&self) -> impl Fn(u32) -> T {
+        let pages = &self.0[..];
+        move |index| match pages.get(index as usize / PAGE) {
             Some(Some(page)) => page[index as usize % PAGE],
             _ => T::default(),
         }

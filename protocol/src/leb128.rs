@@ -12,12 +12,42 @@ pub fn put(out: &mut Vec<u8>, mut n: u32) {
     out.push(n as u8);
 }
 
+/// A number below 2^28, already encoded.
+#[derive(Clone, Copy)]
+pub struct Short {
+    bits: u32,
+    width: u8,
+}
+
+impl Short {
+    pub fn new(n: u32) -> Self {
+        assert!(n < 1 << 28);
+        let width = (n | 1).ilog2() / 7 + 1;
+        let byte = |at: u32| (n >> (7 * at) & 0x7f | u32::from(at + 1 < width) << 7) << (8 * at);
+        Self { bits: (0..width).map(byte).sum(), width: width as u8 }
+    }
+
+    /// Its bytes, lowest first.
+    #[inline(always)]
+    pub fn bits(self) -> u32 {
+        self.bits
+    }
+
+    #[inline(always)]
+    pub fn width(self) -> usize {
+        self.width.into()
+    }
+}
+
 /// Reads a number and its width in bytes, or `None` if `bytes` ends inside it.
 #[inline(always)]
 pub fn get(bytes: &[u8]) -> Result<Option<(u32, usize)>, Malformed> {
     match *bytes {
         [a, ..] if a < 0x80 => Ok(Some((a.into(), 1))),
         [a, b, ..] if b < 0x80 => Ok(Some((u32::from(a & 0x7f) | u32::from(b) << 7, 2))),
+        [a, b, c, ..] if c < 0x80 => {
+            Ok(Some((u32::from(a & 0x7f) | u32::from(b & 0x7f) << 7 | u32::from(c) << 14, 3)))
+        }
         _ => get_long(bytes),
     }
 }
@@ -34,4 +64,19 @@ fn get_long(bytes: &[u8]) -> Result<Option<(u32, usize)>, Malformed> {
         }
     }
     Ok(None)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_number_has_the_usual_encoding() {
+        for n in (0..28).flat_map(|bit| [(1 << bit) - 1, 1 << bit, (1 << bit) + 77]) {
+            let (short, mut expected) = (Short::new(n), Vec::new());
+            put(&mut expected, n);
+            assert_eq!(short.bits().to_le_bytes()[..short.width()], expected);
+            assert_eq!(get(&expected), Ok(Some((n, expected.len()))));
+        }
+    }
 }

@@ -28,6 +28,22 @@ impl Path {
     }
 }
 
+const SLASH: u8 = 1;
+/// A byte that calls for a closer look at its path.
+const UNUSUAL: u8 = 2;
+const CLASSES: [u8; 256] = {
+    let (mut classes, mut byte) = ([UNUSUAL; 256], b'!');
+    while byte <= b'~' {
+        classes[byte as usize] = match byte {
+            b'/' => SLASH,
+            b'*' | b'|' => UNUSUAL,
+            _ => 0,
+        };
+        byte += 1;
+    }
+    classes
+};
+
 /// Checks a path or, with `wildcards`, a pattern.
 pub fn check(text: &str, wildcards: bool) -> Result<(), PathError> {
     let refuse =
@@ -41,22 +57,22 @@ pub fn check(text: &str, wildcards: bool) -> Result<(), PathError> {
     if text == "/" {
         return Ok(());
     }
-    let (mut depth, mut previous, mut unusual) = (0, 0, false);
+    let (mut depth, mut classes, mut doubled, mut previous) = (0, 0, 0, 0);
     for &byte in text.as_bytes() {
-        if byte == b'/' && previous == b'/' {
-            return refuse("it has an empty segment (`//`)");
-        }
-        depth += usize::from(byte == b'/');
-        unusual |= !(b'!'..=b'~').contains(&byte) | (byte == b'*') | (byte == b'|');
-        previous = byte;
+        let class = CLASSES[usize::from(byte)];
+        depth += usize::from(class & SLASH);
+        (classes, doubled, previous) = (classes | class, doubled | class & previous, class);
     }
-    if previous == b'/' {
+    if doubled & SLASH != 0 {
+        return refuse("it has an empty segment (`//`)");
+    }
+    if previous == SLASH {
         return refuse("it must not end with `/`");
     }
     if depth > PATH_DEPTH {
         return refuse(&format!("it has {depth} segments, and the limit is {PATH_DEPTH}"));
     }
-    if !unusual {
+    if classes & UNUSUAL == 0 {
         return Ok(());
     }
     if text.contains(is_unprintable) {

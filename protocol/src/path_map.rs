@@ -5,16 +5,60 @@
 
 use crate::path::segments;
 use crate::pattern::{is_exact, stem};
-use std::collections::BTreeMap;
-use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::cmp::Ordering;
 
 const LEAF_ENTRIES: usize = 128;
+/// Tiny in a debug build, so that tests split and remove branches too.
+const BRANCH_LEAVES: usize = if cfg!(debug_assertions) { 4 } else { 256 };
 
 /// Sorted leaves of packed keys: about 14 bytes a name beside its text, with no allocation of its own.
+///
+/// It is a tree of three levels, each searched by bisection, which takes the fewest comparisons.
 pub struct PathMap {
-    /// Each leaf under the lowest key that it may hold. The first is under the empty key.
-    leaves: BTreeMap<Box<str>, Leaf>,
+    branches: Vec<Bounded<Vec<Bounded<Leaf>>>>,
     len: usize,
+}
+
+/// A node under the lowest key that it may hold. The first of its siblings also takes lower keys.
+#[derive(Default)]
+struct Bounded<T> {
+    bound: Box<str>,
+    node: T,
+}
+
+/// The node that holds `key`.
+#[inline]
+fn place<T>(nodes: &[Bounded<T>], key: &str) -> usize {
+    bisect(&nodes[1..], key, |later| later.bound.as_bytes())
+        .map_or_else(|before| before, |at| at + 1)
+}
+
+/// A binary search that compares words in line, and skips the prefix that the candidates on both
+/// sides are known to share with `key`. Neighbouring paths share most of their text.
+#[inline(always)]
+fn bisect<'a, T>(
+    items: &'a [T],
+    key: &str,
+    text: impl Fn(&'a T) -> &'a [u8],
+) -> Result<usize, usize> {
+    let (key, mut low, mut high, mut shared) = (key.as_bytes(), 0, items.len(), [0; 2]);
+    while low < high {
+        let middle = low + (high - low) / 2;
+        let (other, mut at) = (text(&items[middle]), shared[0].min(shared[1]));
+        let order = loop {
+            match (other[at..].first_chunk::<8>(), key[at..].first_chunk::<8>()) {
+                (Some(a), Some(b)) if a == b => at += 8,
+                (Some(a), Some(b)) => break u64::from_be_bytes(*a).cmp(&u64::from_be_bytes(*b)),
+                _ => break other[at..].iter().cmp(&key[at..]),
+            }
+        };
+        match order {
+            Ordering::Less => (low, shared[0]) = (middle + 1, at),
+            Ordering::Greater => (high, shared[1]) = (middle, at),
+            Ordering::Equal => return Ok(middle),
+        }
+    }
+    Err(low)
 }
 
 #[derive(Default)]
@@ -48,7 +92,7 @@ impl Leaf {
     }
 
     fn search(&self, key: &str) -> Result<usize, usize> {
-        self.entries.binary_search_by(|e| self.text.as_bytes()[e.range()].cmp(key.as_bytes()))
+        bisect(&self.entries, key, |entry| &self.text.as_bytes()[entry.range()])
     }
 
     fn insert(&mut self, at: usize, key: &str, value: u32) {
@@ -91,7 +135,10 @@ impl Leaf {
 
 impl Default for PathMap {
     fn default() -> Self {
-        Self { leaves: BTreeMap::from([("".into(), Leaf::default())]), len: 0 }
+        Self {
+            branches: vec![Bounded { bound: "".into(), node: vec![Bounded::default()] }],
+            len: 0,
+        }
     }
 }
 
@@ -104,21 +151,23 @@ impl PathMap {
         self.len == 0
     }
 
-    fn leaf(&self, key: &str) -> &Leaf {
-        let mut below = self.leaves.range::<str, _>((Unbounded, Included(key)));
-        below.next_back().expect("the first leaf is never removed").1
+    /// The branch and the leaf that hold `key`.
+    fn locate(&self, key: &str) -> (usize, usize) {
+        let branch = place(&self.branches, key);
+        (branch, place(&self.branches[branch].node, key))
     }
 
     pub fn get(&self, key: &str) -> Option<u32> {
-        let leaf = self.leaf(key);
+        let (branch, leaf) = self.locate(key);
+        let leaf = &self.branches[branch].node[leaf].node;
         leaf.search(key).ok().map(|at| leaf.entries[at].value)
     }
 
     /// Replaces the value of a valid path with what `change` makes of it. `None` stands for no entry.
     pub fn update(&mut self, key: &str, change: impl FnOnce(Option<u32>) -> Option<u32>) {
         assert!(key.len() <= crate::limits::PATH_BYTES);
-        let mut below = self.leaves.range_mut::<str, _>((Unbounded, Included(key)));
-        let (bound, leaf) = below.next_back().expect("the first leaf is never removed");
+        let (branch, nth) = self.locate(key);
+        let leaf = &mut self.branches[branch].node[nth].node;
         let place = leaf.search(key);
         match (place, change(place.ok().map(|at| leaf.entries[at].value))) {
             (Err(_), None) => {}
@@ -126,31 +175,50 @@ impl PathMap {
             (Ok(at), None) => {
                 leaf.remove(at);
                 self.len -= 1;
-                if leaf.entries.is_empty() && !bound.is_empty() {
-                    let bound = bound.clone();
-                    self.leaves.remove(&bound);
+                if leaf.entries.is_empty() && self.len > 0 {
+                    self.remove_leaf(branch, nth);
                 }
             }
             (Err(at), Some(value)) => {
                 leaf.insert(at, key, value);
                 self.len += 1;
                 if leaf.entries.len() == LEAF_ENTRIES {
-                    let (low, high) = leaf.entries.split_at(LEAF_ENTRIES / 2);
-                    let (low, high) = (leaf.repack(low), leaf.repack(high));
-                    *leaf = low;
-                    self.leaves.insert(high.key(high.entries[0]).into(), high);
+                    self.split(branch, nth);
                 }
             }
         }
     }
 
+    fn remove_leaf(&mut self, branch: usize, nth: usize) {
+        self.branches[branch].node.remove(nth);
+        if self.branches[branch].node.is_empty() {
+            self.branches.remove(branch);
+        }
+    }
+
+    fn split(&mut self, branch: usize, nth: usize) {
+        let leaves = &mut self.branches[branch].node;
+        let leaf = &mut leaves[nth].node;
+        let (low, high) = leaf.entries.split_at(LEAF_ENTRIES / 2);
+        let (low, high) = (leaf.repack(low), leaf.repack(high));
+        *leaf = low;
+        leaves.insert(nth + 1, Bounded { bound: high.key(high.entries[0]).into(), node: high });
+        if leaves.len() == BRANCH_LEAVES {
+            let high = leaves.split_off(BRANCH_LEAVES / 2);
+            self.branches.insert(branch + 1, Bounded { bound: high[0].bound.clone(), node: high });
+        }
+    }
+
     /// The entries from `start` on, in byte order.
     pub fn from(&self, start: &str) -> impl Iterator<Item = (&str, u32)> + use<'_> {
-        let first = self.leaf(start);
-        let skip = first.search(start).unwrap_or_else(|at| at);
-        let later = self.leaves.range::<str, _>((Excluded(start), Unbounded));
-        std::iter::once((first, skip))
-            .chain(later.map(|(_, leaf)| (leaf, 0)))
+        let (branch, nth) = self.locate(start);
+        let siblings = &self.branches[branch].node;
+        let first = &siblings[nth].node;
+        let later = siblings[nth + 1..]
+            .iter()
+            .chain(self.branches[branch + 1..].iter().flat_map(|branch| &branch.node));
+        std::iter::once((first, first.search(start).unwrap_or_else(|at| at)))
+            .chain(later.map(|leaf| (&leaf.node, 0)))
             .flat_map(|(leaf, skip)| leaf.entries[skip..].iter().map(|&e| (leaf.key(e), e.value)))
     }
 }

@@ -6,7 +6,7 @@ use super::{Common, Halves, Hold, Report, conditions, fields, name_of, ready, ro
 use anyhow::{Result, bail, ensure};
 use serde_json::json;
 use std::time::{Duration, Instant};
-use tautline::{Batch, Config, Event, Published, Publisher, Subscriber, ValueRef};
+use tautline::{Batch, Config, Event, Events, Published, Publisher, Subscriber, ValueRef};
 use tautline_identity::settings::Settings;
 
 const WARM_UP: Duration = Duration::from_millis(200);
@@ -83,6 +83,39 @@ fn number_in(value: ValueRef<'_>) -> Option<u64> {
     )
 }
 
+#[derive(Default)]
+struct Tally {
+    /// The latest number of each path, as an application would keep it.
+    last: Vec<u64>,
+    latest: u64,
+    count: u64,
+}
+
+impl Tally {
+    #[inline(never)]
+    fn check(&mut self, events: Events<'_>) -> Result<()> {
+        let (last, mut latest) = (&mut self.last[..], self.latest);
+        self.count += events.len() as u64;
+        for event in events {
+            let Event::Update(update) = event else { return Err(broken(event)) };
+            match (number_in(update.value()), last.get_mut(update.index())) {
+                (Some(number), Some(slot)) if number > latest => (*slot, latest) = (number, number),
+                _ => return Err(broken(Event::Update(update))),
+            }
+        }
+        self.latest = latest;
+        Ok(())
+    }
+}
+
+#[cold]
+fn broken(event: Event<'_>) -> anyhow::Error {
+    anyhow::anyhow!(
+        "the stream broke, or the halves have different options: {:.300}",
+        format!("{event:?}")
+    )
+}
+
 impl Args {
     fn send(
         &self,
@@ -151,32 +184,19 @@ impl Halves for Args {
         updates.try_recv()?;
         subscriber.write("/bench/start", ()).wait_timeout(PATIENCE)?;
 
-        let (mut last, mut latest, mut lost) = (vec![0; self.paths as usize], 0, 0);
+        let mut tally = Tally { last: vec![0; self.paths as usize], ..Tally::default() };
         let mut receive = |time| {
-            let (start, mut count) = (Instant::now(), 0);
+            let (start, before) = (Instant::now(), tally.count);
             while start.elapsed() < time {
-                for event in updates.recv_timeout(PATIENCE)? {
-                    let Event::Update(update) = event else { bail!("the stream broke: {event:?}") };
-                    let (Some(number), Some(slot)) =
-                        (number_in(update.value()), last.get_mut(update.index()))
-                    else {
-                        bail!(
-                            "an update is not of this workload; do both halves have the same options?"
-                        )
-                    };
-                    ensure!(number > latest, "update {number} came after {latest}");
-                    lost += number - latest - 1;
-                    (*slot, latest, count) = (number, number, count + 1);
-                }
+                tally.check(updates.recv_timeout(PATIENCE)?)?;
             }
-            Ok((count as u64, start.elapsed()))
+            anyhow::Ok((tally.count - before, start.elapsed()))
         };
         let (count, elapsed) = receive(WARM_UP).and_then(|_| receive(self.common.seconds))?;
-        std::hint::black_box(last);
         let mut report = fields(json!({
             "ns_per_update": rounded(elapsed.as_nanos() as f64 / count as f64, 2),
             "updates": count,
-            "lost": lost,
+            "lost": tally.latest - tally.count,
             "hold": name_of(&self.hold),
             "paths": self.paths,
             "batch": self.batch,

@@ -138,7 +138,7 @@ on_both_drivers! {
         let _everywhere = site.publish("", "/east/a|u8|1\n/top|u8|2\n/west/coast/b|u8|3");
         let _local = site.publish(&format!("--control {}:4702", site.host), "/west/coast/c|u8|4");
         let all = ["/east/a|u8|1", "/top|u8|2", "/west/coast/b|u8|3", "/west/coast/c|u8|4"];
-        all.map(|line| subscriber.prints(line));
+        all.iter().for_each(|line| drop(subscriber.prints(line)));
         assert_eq!(subscriber.out.lock().len(), 4);
         for port in 4700..=4702 {
             site.control = format!("{}:{port}", site.host);

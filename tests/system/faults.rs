@@ -16,7 +16,7 @@ on_both_drivers! {
         frozen.prints("/count");
         healthy.prints("/count");
         witness.prints("/bulk");
-        [&frozen, &witness].map(|subscriber| subscriber.signal(Signal::STOP));
+        [&frozen, &witness].iter().for_each(|subscriber| subscriber.signal(Signal::STOP));
 
         let bulk = "x".repeat(50_000);
         (1..=4000).for_each(|n| publisher.send(&format!("/bulk|string|{bulk}\n/count|u64|{n}")));

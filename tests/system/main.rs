@@ -4,6 +4,7 @@
 macro_rules! on_both_drivers {
     ($($(#[$attribute:meta])* fn $name:ident($site:ident) $body:block)*) => {$(
         mod $name {
+            #[allow(unused_imports)]
             use super::*;
             fn run(#[allow(unused_mut)] mut $site: crate::harness::Site) $body
 

@@ -152,7 +152,7 @@ on_both_drivers! {
         reload(&good.replace(r#"allow = ["subscribe", "list"]"#, r#"allow = "reed""#));
         assert!(control.says("old permissions stay").contains("line 4: unknown right `reed`"));
         eventually("several grants have been renewed", || leaver.out.lock().len() > 2000);
-        [&own, &reader, &leaver].map(assert_flowing);
+        [&own, &reader, &leaver].into_iter().for_each(assert_flowing);
 
         reload(&good.replace("\"leaver\" =", "# \"leaver\" ="));
         assert!(leaver.says("gap in /market/count").contains("expired"));

@@ -7,7 +7,7 @@ use crate::{Encode, Error, ErrorKind, Result};
 use std::sync::Arc;
 use std::time::Duration;
 use tautline_identity::settings::LONGEST;
-use tautline_protocol::{leb128, value};
+use tautline_protocol::value;
 
 const MAX_BATCH_BYTES: usize = 1 << 30;
 /// The most memory that a batch keeps, beyond four times what it last needed.
@@ -66,8 +66,7 @@ impl Batch {
     #[inline(always)]
     fn push(&mut self, path: &Published, key: Key, value: impl Encode) -> Result<()> {
         let bytes = &mut self.encoded.bytes;
-        leb128::put(bytes, key.id);
-        let encoded = value::encode(bytes, &value);
+        let encoded = value::encode_update(bytes, path.wire_id, &value);
         let (end, ours) = (bytes.len(), Arc::ptr_eq(&path.publisher.0, &self.publisher.0));
         if encoded.is_err() || end > MAX_BATCH_BYTES || !ours {
             return Err(self.take_back(encoded.err(), ours));

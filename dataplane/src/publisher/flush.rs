@@ -3,7 +3,7 @@
 use super::Flushed;
 use super::batch::{Encoded, Entry};
 use super::state::State;
-use super::table::Member;
+use super::table::{Key, Member, Slot};
 use crate::Result;
 use crate::route::LinkId;
 use std::task::{Poll, Waker, ready};
@@ -122,7 +122,7 @@ impl State {
             if key.generation & !1 != slot.generation {
                 discarded += 1;
             } else if key.generation == slot.generation || self.table.last.get(key.id) != update {
-                self.table.last.set(key.id, update, update.len());
+                self.table.last.set(key.id, update);
                 self.send_run(slot.audience, &rest[..1], None);
             }
             (rest, start) = (&rest[1..], end as usize);
@@ -139,19 +139,29 @@ impl State {
         bytes: &[u8],
         mut start: usize,
     ) -> (usize, usize) {
-        let (slots, last) = (&self.table.slots[..], &mut self.table.last);
-        for (count, &Entry { key, end }) in entries.iter().enumerate() {
-            let (slot, length) = (slots[key.id as usize], end as usize - start);
-            if slot.generation != key.generation
-                || slot.audience != audience
-                || length > FRAME_BYTES
+        let (slots, last, mut count) = (&self.table.slots[..], &mut self.table.last, 0);
+        let belongs =
+            |key: Key| slots[key.id as usize] == Slot { generation: key.generation, audience };
+        loop {
+            let mut cells = last.cells();
+            while let Some(&Entry { key, end }) = entries.get(count)
+                && let (Some(wide), length @ ..16) =
+                    (bytes[start..].first_chunk(), end as usize - start)
+                && belongs(key)
             {
-                return (count, start);
+                cells.set(key.id, wide, length);
+                (count, start) = (count + 1, end as usize);
             }
-            last.set(key.id, &bytes[start..], length);
-            start = end as usize;
+            match entries.get(count) {
+                Some(&Entry { key, end })
+                    if belongs(key) && end as usize - start <= FRAME_BYTES =>
+                {
+                    last.set(key.id, &bytes[start..end as usize]);
+                    (count, start) = (count + 1, end as usize);
+                }
+                _ => return (count, start),
+            }
         }
-        (entries.len(), start)
     }
 
     /// Without `bytes`, the one entry is sent from its last value, which outboxes can share.

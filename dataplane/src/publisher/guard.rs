@@ -3,7 +3,7 @@
 use super::session::{HeldGrant, Job};
 use super::state::State;
 use crate::route::{Handshakes, LinkId};
-use crate::{Error, Path, Result};
+use crate::{Error, Result};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use tautline_identity::kerberos::Acceptor;
@@ -77,13 +77,12 @@ impl State {
         if changed && session.request_count > 0 {
             // What is lost goes at once. What is gained waits its turn, like any snapshot.
             session.jobs.push_back(Job::Many(Box::new(Walk::new("/**")), None));
-            session.jobs.extend(Path::new("/").map(|root| Job::One(root, None)));
             let lost: Vec<_> = session
                 .held
                 .iter()
                 .filter(|&id| !session.may(Rights::SUBSCRIBE, self.table.path(id)))
                 .collect();
-            lost.into_iter().for_each(|id| _ = self.reconcile(link, id));
+            lost.into_iter().for_each(|id| self.reconcile(link, id));
         }
     }
 

@@ -24,7 +24,7 @@ use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 use table::Key;
 use tautline_identity::settings::{self, Settings};
-use tautline_protocol::value;
+use tautline_protocol::{leb128, value};
 
 /// Publishes values under paths. Clones share one publisher.
 ///
@@ -44,6 +44,7 @@ struct Shared {
 #[must_use = "dropping the handle unpublishes the path"]
 pub struct Published {
     key: Key,
+    wire_id: leb128::Short,
     publisher: Publisher,
 }
 
@@ -92,7 +93,7 @@ impl Publisher {
         let (path, value, mut wait) = self.prepare(path.as_ref(), value)?;
         let key =
             self.block_on(None, |state, waker| state.publish(&path, &value, &mut wait, waker))?;
-        Ok(Published { key, publisher: self.clone() })
+        Ok(Published::new(key, self))
     }
 
     /// As [`Publisher::publish`], without blocking the thread.
@@ -103,7 +104,7 @@ impl Publisher {
     ) -> Result<Published> {
         let (path, value, mut wait) = self.prepare(path.as_ref(), value)?;
         let key = self.when(|state, waker| state.publish(&path, &value, &mut wait, waker)).await?;
-        Ok(Published { key, publisher: self.clone() })
+        Ok(Published::new(key, self))
     }
 
     fn prepare(&self, path: &str, first: impl Encode) -> Result<(Path, Vec<u8>, Wait)> {
@@ -213,6 +214,10 @@ impl Drop for Shared {
 }
 
 impl Published {
+    fn new(key: Key, publisher: &Publisher) -> Self {
+        Self { key, wire_id: leb128::Short::new(key.id), publisher: publisher.clone() }
+    }
+
     /// The path.
     pub fn path(&self) -> Path {
         self.publisher.0.hub.with(|state| state.table.path(self.key.id).clone())

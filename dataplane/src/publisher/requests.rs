@@ -1,7 +1,7 @@
 //! Serving what subscribers ask for: subscriptions, snapshots, conflated rounds and writes.
 
 use super::events::Occurred;
-use super::session::{Job, Request, weight};
+use super::session::{Job, weight};
 use super::state::State;
 use super::table::Member;
 use crate::route::LinkId;
@@ -40,8 +40,14 @@ impl State {
             Ask::Subscribe(subscribe) => self.subscribe(link, subscribe)?,
             Ask::Unsubscribe(pattern) => {
                 let pattern = Pattern::new(&pattern)?;
-                self.drop_request(link, &pattern);
-                self.sessions[link].jobs.push_back(job_for(&pattern, None));
+                let job = pattern.as_path().map_or_else(
+                    || Job::Many(Box::new(Walk::new(&pattern)), None),
+                    Job::Unsubscribe,
+                );
+                if let Job::Many(..) = job {
+                    self.drop_request(link, &pattern);
+                }
+                self.sessions[link].jobs.push_back(job);
             }
             Ask::Refresh(path) => session.jobs.push_back(Job::Refresh(Path::new(&path)?)),
             Ask::Write(write) => self.write(link, write)?,
@@ -68,15 +74,12 @@ impl State {
             self.answer(link, request, Some(refusal));
             return Ok(());
         }
-        let mut new = false;
-        let held = session.requests.get_or_insert_with(&pattern, || {
-            new = true;
-            Request { pattern: pattern.clone(), conflate }
-        });
-        held.conflate = conflate;
-        session.request_count += usize::from(new);
-        session.jobs.push_back(job_for(&pattern, Some(request)));
-        if new && wild {
+        if let Some(path) = pattern.as_path() {
+            session.jobs.push_back(Job::Subscribe { path, request, conflate });
+            return Ok(());
+        }
+        session.jobs.push_back(Job::Many(Box::new(Walk::new(&pattern)), Some(request)));
+        if session.hold(&pattern, conflate) {
             session.speculative_bytes += weight(&pattern);
             self.add_interest(link, &pattern);
         }
@@ -154,12 +157,20 @@ impl State {
     fn run(&mut self, link: LinkId, job: Job, budget: &mut usize) {
         *budget -= 1;
         match job {
-            Job::One(path, request) => match (self.table.ids.get(&path), request) {
-                (Some(id), _) if self.serve(link, id) => {
-                    request.into_iter().for_each(|request| self.answer(link, request, None))
+            Job::Subscribe { path, request, conflate } => match self.table.ids.get(&path) {
+                Some(id) if self.sessions[link].may(Rights::SUBSCRIBE, &path) => {
+                    self.sessions[link].set_named(id, Some(conflate));
+                    self.serve(link, id, request);
+                    self.answer(link, request, None);
                 }
-                (_, Some(request)) => self.miss(link, path, request),
-                (_, None) => {}
+                _ => self.miss(link, path, request, conflate),
+            },
+            Job::Unsubscribe(path) => match self.table.ids.get(&path) {
+                Some(id) => {
+                    self.sessions[link].set_named(id, None);
+                    self.reconcile(link, id);
+                }
+                None => self.drop_request(link, &path.into()),
             },
             Job::Many(mut walk, request) => {
                 // Large values are looked at one by one, so that they cannot overshoot the low water.
@@ -170,7 +181,7 @@ impl State {
                     if bytes < 64 << 10 { Then::Continue } else { Then::Pause }
                 });
                 *budget = budget.saturating_sub(if walk.is_done() { ids.len() } else { step });
-                ids.into_iter().for_each(|id| _ = self.serve(link, id));
+                ids.into_iter().for_each(|id| self.serve(link, id, 0));
                 if !walk.is_done() {
                     self.sessions[link].jobs.push_front(Job::Many(walk, request));
                 } else if let Some(request) = request {
@@ -181,33 +192,30 @@ impl State {
                 if let Some(id) =
                     self.table.ids.get(&path).filter(|&id| self.sessions[link].held.contains(id))
                 {
-                    self.announce(link, id);
+                    self.announce(link, id, 0);
                 }
             }
         }
     }
 
     /// As [`State::reconcile`], but leaves no announcement for later, since an answer may follow.
-    fn serve(&mut self, link: LinkId, id: u32) -> bool {
-        let served = self.reconcile(link, id);
-        if self.sessions[link].conflation.unannounced.contains(id) {
-            self.announce(link, id);
+    fn serve(&mut self, link: LinkId, id: u32, request: u64) {
+        if self.adjust(link, id) || self.sessions[link].conflation.unannounced.contains(id) {
+            self.announce(link, id, request);
         }
-        served
     }
 
     /// A subscription to one path that cannot be served now.
-    fn miss(&mut self, link: LinkId, path: Path, request: u64) {
+    fn miss(&mut self, link: LinkId, path: Path, request: u64, conflate: bool) {
         let (session, pattern) = (&mut self.sessions[link], Pattern::from(path.clone()));
         let refusal = if !session.may(Rights::SUBSCRIBE, &path) {
             Refusal::new(Code::Denied, "permission to subscribe is denied")
-        } else if session.requests.get_mut(&path).is_none()
-            || !ancestors(&path).any(|root| self.defaults.contains(root))
-        {
+        } else if !ancestors(&path).any(|root| self.defaults.contains(root)) {
             Refusal::new(Code::NotFound, "it is not published")
         } else if session.speculative_bytes > MAX_SPECULATIVE_BYTES {
             Refusal::new(Code::Limit, "too many of this subscriber's paths wait to be published")
         } else {
+            session.hold(&pattern, conflate);
             match session.demanded.insert(path.clone(), request) {
                 Some(earlier) => self.answer(link, earlier, None),
                 None => session.speculative_bytes += weight(&path),
@@ -240,27 +248,36 @@ impl State {
         }
     }
 
-    /// Makes a session get an id exactly as its requests and grants say. Gives whether it gets it.
-    pub fn reconcile(&mut self, link: LinkId, id: u32) -> bool {
-        let (session, path) = (&mut self.sessions[link], self.table.path(id));
-        let (had, wanted) = (self.table.membership(id, link), session.wants(path));
-        if had == wanted {
-            return wanted.is_some();
+    /// Makes a session get an id exactly as its requests and grants say.
+    pub fn reconcile(&mut self, link: LinkId, id: u32) {
+        if !self.adjust(link, id) {
+            return;
         }
+        if self.has_room(link) || self.table.membership(id, link) == Some(false) {
+            return self.announce(link, id, 0);
+        }
+        let conflation = &mut self.sessions[link].conflation;
+        conflation.unannounced.insert(id);
+        conflation.mark(id);
+    }
+
+    /// Does all of that but announce a new id, and says whether it is one.
+    fn adjust(&mut self, link: LinkId, id: u32) -> bool {
+        let (session, path) = (&mut self.sessions[link], self.table.path(id));
+        let (had, wanted) = (self.table.membership(id, link), session.wants(path, Some(id)));
         let denied = wanted.is_none() && !session.may(Rights::SUBSCRIBE, path);
+        if denied {
+            session.set_named(id, None);
+        }
+        if had == wanted {
+            return false;
+        }
         had.inspect(|&conflate| self.table.set_membership(id, Member { link, conflate }, false));
         wanted.inspect(|&conflate| self.table.set_membership(id, Member { link, conflate }, true));
         match (had, wanted) {
             (None, _) => {
                 session.held.insert(id);
                 self.report_subscription(link, id, true);
-                if wanted == Some(true) && !self.has_room(link) {
-                    let conflation = &mut self.sessions[link].conflation;
-                    conflation.unannounced.insert(id);
-                    conflation.mark(id);
-                } else {
-                    self.announce(link, id);
-                }
             }
             (_, None) => {
                 self.report_subscription(link, id, false);
@@ -273,7 +290,7 @@ impl State {
             _ if session.conflation.unmark(id) => self.send_conflated(link, id),
             _ => {}
         }
-        wanted.is_some()
+        had.is_none()
     }
 
     /// Ends a session's hold on an id, and tells the subscriber if it knows the id.
@@ -286,17 +303,20 @@ impl State {
         }
     }
 
-    fn announce(&mut self, link: LinkId, id: u32) {
+    fn announce(&mut self, link: LinkId, id: u32, request: u64) {
         let conflation = &mut self.sessions[link].conflation;
         conflation.unmark(id);
         conflation.unannounced.remove(id);
-        self.tell(link, Tell::Announce(Announce { id, path: self.table.path(id).to_string() }));
+        self.tell(
+            link,
+            Tell::Announce(Announce { id, request, path: self.table.path(id).to_string() }),
+        );
         self.send_last(link, id);
     }
 
     pub fn send_conflated(&mut self, link: LinkId, id: u32) {
         match self.sessions[link].conflation.unannounced.contains(id) {
-            true => self.announce(link, id),
+            true => self.announce(link, id, 0),
             false => self.send_last(link, id),
         }
     }
@@ -341,12 +361,5 @@ impl State {
         if self.links.is_paused(link) {
             self.schedule(link);
         }
-    }
-}
-
-fn job_for(pattern: &Pattern, request: Option<u64>) -> Job {
-    match pattern.as_path() {
-        Some(path) => Job::One(path, request),
-        None => Job::Many(Box::new(Walk::new(pattern)), request),
     }
 }

@@ -21,7 +21,10 @@ pub(super) struct Session {
     pub peer: Peer,
     /// One for each cluster; `None` where there are no permissions.
     pub grants: Option<Vec<HeldGrant>>,
+    /// Its wildcards, and its subscriptions to plain paths that are not published.
     pub requests: PatternMap<Request>,
+    /// The ids that it has subscribed to by name: with every change, and conflated.
+    named: [IdSet; 2],
     pub request_count: usize,
     /// The memory that its wildcards and demands hold, which no published path bounds.
     pub speculative_bytes: usize,
@@ -57,9 +60,13 @@ pub(super) struct Request {
 
 /// Work that needs room in the outbox, done in the order in which it was asked for.
 pub(super) enum Job {
-    /// Brings one path into line with the requests, then answers this subscription, if any.
-    One(Path, Option<u64>),
-    /// The same for every match of a pattern.
+    Subscribe {
+        path: Path,
+        request: u64,
+        conflate: bool,
+    },
+    Unsubscribe(Path),
+    /// Brings every match of a pattern into line with the requests, then answers this one, if any.
     Many(Box<Walk>, Option<u64>),
     Refresh(Path),
 }
@@ -86,7 +93,7 @@ impl Session {
         heartbeat: Duration,
         now: Instant,
     ) -> Self {
-        let (requests, request_count, speculative_bytes, demanded, held, conflation, jobs) =
+        let (requests, named, request_count, speculative_bytes, demanded, held, conflation, jobs) =
             Default::default();
         let (scheduled, unanswered_writes, partial_bytes, said_goodbye) = Default::default();
         let (grants, heartbeat_at, opened_at, progress_at) =
@@ -96,6 +103,7 @@ impl Session {
             peer,
             grants,
             requests,
+            named,
             request_count,
             speculative_bytes,
             demanded,
@@ -123,9 +131,32 @@ impl Session {
         self.grants.as_ref().is_some_and(Vec::is_empty)
     }
 
+    /// Subscribes to an id by name, or with `None` unsubscribes. Gives the earlier `conflate`.
+    pub fn set_named(&mut self, id: u32, conflate: Option<bool>) -> Option<bool> {
+        let earlier =
+            [false, true].into_iter().find(|&mode| self.named[usize::from(mode)].remove(id));
+        conflate.inspect(|&mode| _ = self.named[usize::from(mode)].insert(id));
+        self.request_count =
+            self.request_count + usize::from(conflate.is_some()) - usize::from(earlier.is_some());
+        earlier
+    }
+
+    /// Adds a request or changes its mode, and says whether it is new.
+    pub fn hold(&mut self, pattern: &Pattern, conflate: bool) -> bool {
+        let before = self.request_count;
+        let held = self.requests.get_or_insert_with(pattern, || {
+            self.request_count += 1;
+            Request { pattern: pattern.clone(), conflate }
+        });
+        held.conflate = conflate;
+        self.request_count > before
+    }
+
     /// Whether it should get `path`, and if so whether conflated: only if every request agrees.
-    pub fn wants(&self, path: &str) -> Option<bool> {
-        let mut wanted = None;
+    pub fn wants(&self, path: &str, id: Option<u32>) -> Option<bool> {
+        let mut wanted = id.and_then(|id| {
+            [false, true].into_iter().find(|&mode| self.named[usize::from(mode)].contains(id))
+        });
         self.requests
             .matching(path, |request| wanted = Some(wanted.unwrap_or(true) && request.conflate));
         wanted.filter(|_| self.may(Rights::SUBSCRIBE, path))

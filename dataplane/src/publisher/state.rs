@@ -110,8 +110,11 @@ impl State {
     ) -> Poll<Result<Key>> {
         self.check_serving()?;
         if !self.full.is_empty() {
-            ready!(self.make_room(wait, waker, |state, link| state.sessions[link].wants(path)
-                == Some(false)));
+            ready!(self.make_room(
+                wait,
+                waker,
+                |state, link| state.sessions[link].wants(path, None) == Some(false)
+            ));
         }
         let key = self.table.insert(path, value)?;
         self.registrar.change(path, (false, false), &self.directory, &mut self.links);
@@ -121,8 +124,14 @@ impl State {
             self.interest.remove(path);
         }
         for link in interested {
-            let served = self.reconcile(link, key.id);
             let session = &mut self.sessions[link];
+            if let Some(request) = session.requests.remove(path) {
+                session.request_count -= 1;
+                session.set_named(key.id, Some(request.conflate));
+            }
+            self.reconcile(link, key.id);
+            let (served, session) =
+                (self.table.membership(key.id, link).is_some(), &mut self.sessions[link]);
             if let Some(request) = session.demanded.remove(path) {
                 session.speculative_bytes -= weight(path);
                 self.answer(
@@ -146,7 +155,9 @@ impl State {
             let room = self.has_room(link);
             let session = &mut self.sessions[link];
             // A subscription to the path itself stays, and misses nothing if the path returns.
-            let lingers = session.requests.get_mut(&path).is_some();
+            let lingers = session
+                .set_named(id, None)
+                .is_some_and(|conflate| session.hold(&path.clone().into(), conflate));
             if (room || !session.conflation.unannounced.contains(id))
                 && session.conflation.unmark(id)
             {

@@ -30,7 +30,7 @@ pub(super) struct Member {
 }
 
 /// What a flush reads for each update.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Slot {
     pub generation: u32,
     pub audience: SetId,
@@ -75,7 +75,7 @@ impl Table {
         self.last.reset(id);
         leb128::put(&mut self.scratch, id);
         self.scratch.extend_from_slice(value);
-        self.last.set(id, &self.scratch, self.scratch.len());
+        self.last.set(id, &self.scratch);
         self.scratch.clear();
         self.scratch.shrink_to(4096);
         Ok(Key { id, generation: self.slots[id as usize].generation })

@@ -1,48 +1,77 @@
-//! The paths that publishers have announced, each in a slot with its last value.
+//! The paths that are subscribed to by name or announced, each in a slot with its last value.
 
-use super::queue::{NOTICE, Queue};
+use super::queue::Queue;
 use super::source::SourceId;
+use super::wants::WantId;
 use crate::last::LastValues;
 use crate::{Error, ErrorKind, Path, Pattern, Result, Value, ValueRef};
-use ahash::AHashMap;
+use hashbrown::{HashTable, hash_table};
 use smallvec::SmallVec;
 use tautline_protocol::value;
 
+/// A slot shares a word with the mode of its binding.
+pub(super) const MAX_SLOTS: u32 = 1 << 28;
+
 pub(super) struct Entry {
     pub path: Path,
+    /// The subscription to exactly this path.
+    pub want: Option<WantId>,
     /// The sources that send this path, each with its id there.
     pub holders: SmallVec<[(SourceId, u32); 1]>,
     /// The one whose updates are delivered. The others stand by.
     pub active: Option<SourceId>,
+    /// The application's end of the queue has been told the path.
+    pub bound: bool,
 }
 
-#[derive(Default)]
 pub(super) struct Entries {
     pub last: LastValues,
     pub free: Vec<u32>,
     slots: Vec<Option<Entry>>,
-    by_path: AHashMap<Path, u32>,
+    /// Each slot with the hash of its path, so that growing the table need not visit the paths.
+    by_path: HashTable<(u32, u32)>,
+    hasher: ahash::RandomState,
+    limit: usize,
+}
+
+fn spread(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
 }
 
 impl Entries {
+    pub fn new(limit: usize) -> Self {
+        let (last, free, slots, by_path, hasher) = Default::default();
+        Self { last, free, slots, by_path, hasher, limit: limit.min(MAX_SLOTS as usize / 2) }
+    }
+
     pub fn at(&mut self, slot: u32) -> &mut Entry {
-        self.slots[slot as usize].as_mut().expect("a slot is in use while a source maps to it")
+        self.slots[slot as usize]
+            .as_mut()
+            .expect("a slot is in use while a source or a want has it")
     }
 
-    pub fn active_source(&self, path: &str) -> Option<SourceId> {
-        self.slots[*self.by_path.get(path)? as usize].as_ref()?.active
+    pub fn find(&self, path: &str) -> Option<&Entry> {
+        let hash = self.hasher.hash_one(path) as u32;
+        let &(slot, _) = self
+            .by_path
+            .find(spread(hash), |&candidate| is_for(&self.slots, candidate, path, hash))?;
+        self.slots[slot as usize].as_ref()
     }
 
-    pub fn slot_for(&mut self, path: &Path, limit: usize, queue: &mut Queue) -> Result<u32> {
-        let (count, limit) = (self.by_path.len(), limit.min(NOTICE as usize / 2));
-        let place = match self.by_path.entry(path.clone()) {
-            std::collections::hash_map::Entry::Occupied(known) => return Ok(*known.get()),
-            std::collections::hash_map::Entry::Vacant(place) => place,
+    pub fn slot_for(&mut self, path: Path) -> Result<u32> {
+        let (count, hash) = (self.by_path.len(), self.hasher.hash_one(path.as_str()) as u32);
+        let place = match self.by_path.entry(
+            spread(hash),
+            |&candidate| is_for(&self.slots, candidate, &path, hash),
+            |&(_, hash)| spread(hash),
+        ) {
+            hash_table::Entry::Occupied(known) => return Ok(known.get().0),
+            hash_table::Entry::Vacant(place) => place,
         };
-        if count >= limit || self.free.is_empty() && self.slots.len() >= NOTICE as usize {
+        if count >= self.limit || self.free.is_empty() && self.slots.len() >= MAX_SLOTS as usize {
             return Err(Error::new(
                 ErrorKind::Limit,
-                format!("it has more paths than subscriber.max_paths, {limit}"),
+                format!("there are more paths than subscriber.max_paths, {}", self.limit),
             ));
         }
         let slot = self.free.pop().unwrap_or_else(|| {
@@ -50,33 +79,46 @@ impl Entries {
             self.slots.len() as u32 - 1
         });
         self.slots[slot as usize] =
-            Some(Entry { path: path.clone(), holders: SmallVec::new(), active: None });
+            Some(Entry { path, want: None, holders: SmallVec::new(), active: None, bound: false });
         self.last.reset(slot);
-        if !queue.unread {
-            queue.chunk.bound.push((slot, path.clone()));
+        place.insert((slot, hash));
+        Ok(slot)
+    }
+
+    /// Frees a slot that nothing holds. It is used again only when no event in the application's
+    /// hands can name it.
+    pub fn release_if_unused(&mut self, slot: u32, queue: &mut Queue) {
+        let Some(entry) = self.slots[slot as usize]
+            .take_if(|entry| entry.want.is_none() && entry.holders.is_empty())
+        else {
+            return;
+        };
+        let hash = self.hasher.hash_one(entry.path.as_str()) as u32;
+        let _ = self
+            .by_path
+            .find_entry(spread(hash), |&(other, _)| other == slot)
+            .map(hash_table::OccupiedEntry::remove);
+        if entry.bound && !queue.unread {
+            queue.chunk.released.push(slot)
+        } else {
+            self.free.push(slot)
         }
-        Ok(*place.insert(slot))
     }
 
-    /// The slot is used again only when no event in the application's hands can name it.
-    pub fn release(&mut self, slot: u32, queue: &mut Queue) {
-        self.slots[slot as usize].take().inspect(|entry| _ = self.by_path.remove(&entry.path));
-        if queue.unread { self.free.push(slot) } else { queue.chunk.released.push(slot) }
-    }
-
-    pub fn value(&self, path: &str) -> Option<Value> {
-        self.value_at(*self.by_path.get(path)?)
-    }
-
-    fn value_at(&self, slot: u32) -> Option<Value> {
+    pub fn value(&self, slot: u32) -> Option<Value> {
         value::decode(self.last.get(slot)).ok().map(ValueRef::to_value)
     }
 
-    pub fn values(&self, pattern: &Pattern) -> Vec<(Path, Value)> {
-        if let Some(path) = pattern.as_path() {
-            return self.value(&path).map(|value| (path, value)).into_iter().collect();
-        }
-        let matches = self.by_path.iter().filter(|(path, _)| pattern.matches(path));
-        matches.filter_map(|(path, &slot)| Some((path.clone(), self.value_at(slot)?))).collect()
+    /// `slot` is that of a pattern without wildcards.
+    pub fn values(&self, pattern: &Pattern, slot: Option<u32>) -> Vec<(Path, Value)> {
+        let slots = slot.map_or(0..self.slots.len() as u32, |slot| slot..slot + 1);
+        let matching = |slot: u32| {
+            self.slots[slot as usize].as_ref().filter(|entry| pattern.matches(&entry.path))
+        };
+        slots.filter_map(|slot| Some((matching(slot)?.path.clone(), self.value(slot)?))).collect()
     }
+}
+
+fn is_for(slots: &[Option<Entry>], (slot, its_hash): (u32, u32), path: &str, hash: u32) -> bool {
+    its_hash == hash && slots[slot as usize].as_ref().is_some_and(|entry| *entry.path == *path)
 }

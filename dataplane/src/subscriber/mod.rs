@@ -172,16 +172,14 @@ impl Subscription {
 
     /// The last value of a subscribed path. There is none for a pattern, or after a gap.
     pub fn last(&self) -> Option<Value> {
-        self.subscriber.0.hub.with(|state| state.entries.value(state.wants.pattern(self.want)))
+        self.subscriber.0.hub.with(|state| state.entries.value(state.wants.table[self.want].slot?))
     }
 
     /// The last value of every match, sorted by path.
     pub fn values(&self) -> Vec<(Path, Value)> {
-        let mut values = self
-            .subscriber
-            .0
-            .hub
-            .with(|state| state.entries.values(state.wants.pattern(self.want)));
+        let mut values = self.subscriber.0.hub.with(|state| {
+            state.entries.values(state.wants.pattern(self.want), state.wants.table[self.want].slot)
+        });
         values.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
         values
     }

@@ -4,9 +4,6 @@ use crate::route::{LinkId, Links};
 use crate::{Error, Path, Pattern};
 use std::task::Waker;
 
-pub(super) const SLOT_BITS: u32 = 26;
-/// The slot number that marks a notice.
-pub(super) const NOTICE: u32 = (1 << SLOT_BITS) - 1;
 /// The memory that an emptied chunk keeps, beyond twice what it last held.
 const KEPT_BYTES: usize = 4 << 20;
 
@@ -17,27 +14,44 @@ pub(super) enum Notice {
     Unpublished(Path),
 }
 
-/// A slot, under the offset of its value in [`Chunk::bytes`] or the index of its notice.
-#[derive(Clone, Copy)]
-pub(super) struct Packed(u64);
+/// One event: twelve bytes, then a slot. The twelve start with an encoded value if it fits, and
+/// else with one of these marks and an offset into [`Chunk::bytes`] or [`Chunk::notices`].
+#[derive(Clone, Copy, Default)]
+pub(super) struct Record(pub [u8; 16]);
 
-impl Packed {
-    #[inline]
-    pub fn new(slot: u32, offset: usize) -> Self {
-        Self((offset as u64) << SLOT_BITS | u64::from(slot))
+impl Record {
+    pub const SPILLED: u8 = 0xfe;
+    pub const NOTICE: u8 = 0xff;
+    const VALUE_BYTES: usize = 12;
+
+    #[inline(always)]
+    pub fn set(&mut self, bytes: &[u8; 16], slot: u32) {
+        self.0 = *bytes;
+        self.0[Self::VALUE_BYTES..].copy_from_slice(&slot.to_le_bytes());
+    }
+
+    #[inline(always)]
+    pub fn slot(&self) -> usize {
+        (u128::from_le_bytes(self.0) >> (8 * Self::VALUE_BYTES)) as usize
     }
 
     #[inline]
-    pub fn unpack(self) -> (u32, usize) {
-        (self.0 as u32 & NOTICE, (self.0 >> SLOT_BITS) as usize)
+    pub fn offset(&self) -> usize {
+        (u128::from_le_bytes(self.0) >> 8) as u64 as usize
+    }
+
+    fn pointing(mark: u8, offset: usize) -> [u8; 16] {
+        ((offset as u128) << 8 | u128::from(mark)).to_le_bytes()
     }
 }
 
 #[derive(Default)]
 pub(super) struct Chunk {
-    /// Updates as they arrived, already checked.
+    /// The first `count` are in use. The rest stay initialised, so that a loop can fill them directly.
+    records: Vec<Record>,
+    pub count: usize,
+    /// The values that do not fit into a record, already checked.
     pub bytes: Vec<u8>,
-    pub events: Vec<Packed>,
     pub notices: Vec<Notice>,
     /// The paths that slots stand for from this chunk on.
     pub bound: Vec<(u32, Path)>,
@@ -48,16 +62,42 @@ pub(super) struct Chunk {
 }
 
 impl Chunk {
-    /// The bytes that it holds, leaving out the index of its updates.
+    /// About the memory that it holds.
     pub fn weight(&self) -> usize {
-        self.bytes.len() + 64 * (self.notices.len() + self.bound.len() + self.marks.len())
+        16 * self.count
+            + self.bytes.len()
+            + 64 * (self.notices.len() + self.bound.len() + self.marks.len())
     }
 
-    /// Frees the slots that came and went without an event, as a standby publisher's do.
-    pub fn shed(&mut self, free: &mut Vec<u32>) {
-        self.released.sort_unstable();
-        self.bound.retain(|(slot, _)| self.released.binary_search(slot).is_err());
-        free.append(&mut self.released);
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
+    pub fn records(&self) -> &[Record] {
+        &self.records[..self.count]
+    }
+
+    /// Some records to fill. The caller adds to `count`.
+    #[inline]
+    pub fn spare(&mut self) -> &mut [Record] {
+        if self.count == self.records.len() {
+            self.records.resize(self.count + (self.count / 4).clamp(16, 4096), Record::default());
+        }
+        &mut self.records[self.count..]
+    }
+
+    fn push(&mut self, bytes: &[u8; 16], slot: u32) {
+        self.spare()[0].set(bytes, slot);
+        self.count += 1;
+    }
+
+    pub fn push_value(&mut self, slot: u32, value: &[u8]) {
+        let mut bytes = Record::pointing(Record::SPILLED, self.bytes.len());
+        match value.len() {
+            ..=Record::VALUE_BYTES => bytes[..value.len()].copy_from_slice(value),
+            _ => self.bytes.extend_from_slice(value),
+        }
+        self.push(&bytes, slot);
     }
 
     /// Drops the events.
@@ -70,7 +110,11 @@ impl Chunk {
             }
         }
         clear(&mut self.bytes);
-        clear(&mut self.events);
+        if self.records.len()
+            > 2 * std::mem::take(&mut self.count) + KEPT_BYTES / size_of::<Record>()
+        {
+            self.records = Vec::new();
+        }
         clear(&mut self.notices);
         clear(&mut self.bound);
     }
@@ -87,7 +131,7 @@ pub(super) struct Queue {
 impl Queue {
     pub fn notify(&mut self, notice: Notice, links: &mut Links) {
         if !self.unread {
-            self.chunk.events.push(Packed::new(NOTICE, self.chunk.notices.len()));
+            self.chunk.push(&Record::pointing(Record::NOTICE, self.chunk.notices.len()), 0);
             self.chunk.notices.push(notice);
             links.wake(self.reader.take());
         }

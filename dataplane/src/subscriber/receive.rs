@@ -1,15 +1,18 @@
 //! Reading a publisher's stream: the hot loop over updates, and the messages between them.
 
-use super::queue::{Notice, Packed};
+use super::entries::MAX_SLOTS;
+use super::queue::Notice;
 use super::source::SourceId;
 use super::state::State;
+use super::wants::WantId;
 use crate::{Error, ErrorKind, Path, Result};
+use slotmap::KeyData;
 use std::time::Instant;
-use tautline_protocol::Malformed;
 use tautline_protocol::item::{self, Item};
 use tautline_protocol::limits::{PUBLISHER_PATHS, SESSION_MESSAGE_BYTES};
 use tautline_protocol::message::Empty;
 use tautline_protocol::message::session::{Announce, Ask, Tell, ToSubscriber};
+use tautline_protocol::{Malformed, leb128, value};
 
 const UNANNOUNCED: Malformed = Malformed("the publisher used an id that it has not announced");
 
@@ -18,11 +21,11 @@ const UNANNOUNCED: Malformed = Malformed("the publisher used an id that it has n
 pub(super) struct Binding(u32);
 
 impl Binding {
-    const DELIVER: u32 = 1 << 28;
+    const DELIVER: u32 = MAX_SLOTS;
     /// Another source is active, or the path is not wanted from this one.
-    const IGNORE: u32 = 2 << 28;
+    const IGNORE: u32 = 2 * MAX_SLOTS;
     /// The next update repeats the current value.
-    const SKIP_ONE: u32 = 3 << 28;
+    const SKIP_ONE: u32 = 3 * MAX_SLOTS;
 
     fn slot(self) -> u32 {
         self.0 & (Self::DELIVER - 1)
@@ -48,60 +51,79 @@ pub(super) enum Loss {
 
 impl State {
     pub fn take_items(&mut self, id: SourceId, plaintext: &[u8], now: Instant) -> Result<usize> {
-        let mut taken = 0;
-        while self.sources.contains_key(id) {
-            taken += self.take_updates(id, &plaintext[taken..]);
-            let Some((item, length)) = item::next(&plaintext[taken..], SESSION_MESSAGE_BYTES)?
-            else {
-                break;
-            };
-            taken += length;
+        let mut rest = plaintext;
+        while let Some(source) = self.sources.get(id) {
+            if source.announced.is_none() {
+                rest = self.take_numbers(id, rest);
+            }
+            let Some((item, length)) = item::next(rest, SESSION_MESSAGE_BYTES)? else { break };
             match item {
+                Item::Update { id: wire_id, value_at } => {
+                    self.take_update(id, wire_id, &rest[value_at..length], now)?
+                }
                 Item::Message(body) => item::parse::<ToSubscriber>(body)?
                     .tell
                     .map_or(Ok(()), |tell| self.told(id, tell, now))?,
-                Item::Update { id: wire_id, .. } => {
-                    let bindings = &mut self.sources[id].bindings;
-                    match Binding(bindings.get(wire_id)) {
-                        Binding(0) => return Err(UNANNOUNCED.into()),
-                        binding if binding.mode() == Binding::SKIP_ONE => {
-                            *bindings.at(wire_id) = binding.slot() | Binding::DELIVER
-                        }
-                        _ => {}
-                    }
-                }
             }
+            rest = &rest[length..];
         }
-        Ok(taken)
+        Ok(plaintext.len() - rest.len())
     }
 
-    /// Takes the leading run of updates that are to be delivered, and gives its length.
+    /// Takes the leading run of 64-bit numbers that are to be delivered, and gives what follows it.
     #[inline]
-    fn take_updates(&mut self, id: SourceId, plaintext: &[u8]) -> usize {
-        let (bindings, last, chunk) =
-            (&self.sources[id].bindings, &mut self.entries.last, &mut self.queue.chunk);
-        let (mut rest, mut offset) = (plaintext, chunk.bytes.len());
-        while let Ok(Some((Item::Update { id, value_at }, length))) = item::next(rest, 0) {
-            let slot = bindings.get(id).wrapping_sub(Binding::DELIVER);
-            if slot >= Binding::DELIVER {
+    fn take_numbers<'a>(&mut self, id: SourceId, mut rest: &'a [u8]) -> &'a [u8] {
+        let (bindings, mut last) = (self.sources[id].bindings.reader(), self.entries.last.cells());
+        let mut count = 0;
+        for record in self.queue.chunk.spare() {
+            let Some(window) = rest.first_chunk::<24>() else { break };
+            let Ok(Some((wire_id, width))) = leb128::get(window) else { break };
+            let Some(value) = window[width..].first_chunk::<16>() else { break };
+            // Id 0, which starts a message, has no binding.
+            let slot = bindings(wire_id).wrapping_sub(Binding::DELIVER);
+            if slot >= MAX_SLOTS || !value::is_wide_number(value[0]) {
                 break;
             }
-            last.set(slot, &rest[value_at..], length - value_at);
-            chunk.events.push(Packed::new(slot, offset + value_at));
-            (rest, offset) = (&rest[length..], offset + length);
+            last.set(slot, value, 9);
+            record.set(value, slot);
+            (rest, count) = (&rest[width + 9..], count + 1);
         }
-        let run = &plaintext[..plaintext.len() - rest.len()];
-        if self.queue.unread {
-            chunk.events.clear();
-        } else {
-            chunk.bytes.extend_from_slice(run);
+        self.queue.chunk.count += if self.queue.unread { 0 } else { count };
+        rest
+    }
+
+    #[inline]
+    fn take_update(
+        &mut self,
+        id: SourceId,
+        wire_id: u32,
+        value: &[u8],
+        now: Instant,
+    ) -> Result<()> {
+        let source = &mut self.sources[id];
+        let binding = Binding(source.bindings.get(wire_id));
+        match binding.mode() {
+            Binding::DELIVER => {
+                self.entries.last.set(binding.slot(), value);
+                if !self.queue.unread {
+                    self.queue.chunk.push_value(binding.slot(), value);
+                }
+            }
+            Binding::SKIP_ONE => *source.bindings.at(wire_id) = binding.slot() | Binding::DELIVER,
+            Binding::IGNORE => {}
+            _ => return Err(UNANNOUNCED.into()),
         }
-        run.len()
+        if let Some(want) =
+            source.announced.take().filter(|&want| self.wants.table.contains_key(want))
+        {
+            self.set_served(want, id, None, now);
+        }
+        Ok(())
     }
 
     fn told(&mut self, id: SourceId, tell: Tell, now: Instant) -> Result<()> {
         match tell {
-            Tell::Announce(announce) => self.announced(id, &announce, now)?,
+            Tell::Announce(announce) => self.announced(id, &announce)?,
             Tell::Unpublished(wire_id) => self.unbind(id, wire_id, &Loss::Unpublished, now)?,
             Tell::Unsubscribed(wire_id) => self.unbind(id, wire_id, &Loss::Unsubscribed, now)?,
             Tell::Revoked(wire_id) => {
@@ -110,7 +132,7 @@ impl State {
             }
             Tell::Subscribed(answer) => self.answered(id, answer, now),
             Tell::Reply(answer) => self.replied(id, answer)?,
-            Tell::Mark(_) if self.queue.unread || self.queue.chunk.events.is_empty() => {
+            Tell::Mark(_) if self.queue.unread || self.queue.chunk.is_empty() => {
                 self.send(id, Ask::Consumed(Empty {}))
             }
             Tell::Mark(_) => self.queue.chunk.marks.push(self.sources[id].link),
@@ -121,42 +143,42 @@ impl State {
         Ok(())
     }
 
-    fn announced(&mut self, id: SourceId, announce: &Announce, now: Instant) -> Result<()> {
-        let (exact, wanted) = self.wants.matching(&announce.path);
-        // A subscribed path has been checked already, and shares its text.
-        let path = exact
-            .and_then(|want| self.wants.pattern(want).as_path())
-            .map_or_else(|| Path::new(&announce.path), Ok)?;
-        let source = &mut self.sources[id];
+    fn announced(&mut self, id: SourceId, announce: &Announce) -> Result<()> {
         if announce.id == 0 || announce.id >= PUBLISHER_PATHS {
             return Err(Malformed("the publisher announced an id that is out of range").into());
         }
-        let slot = self.entries.slot_for(&path, self.settings.max_paths, &mut self.queue)?;
+        // The answer to a subscription by name says which, and that saves a look-up.
+        let asked = self.wants.table.get(KeyData::from_ffi(announce.request).into());
+        let slot =
+            match asked.filter(|want| *want.pattern == announce.path).and_then(|want| want.slot) {
+                Some(slot) => slot,
+                None => self.entries.slot_for(Path::new(&announce.path)?)?,
+            };
+        let source = &mut self.sources[id];
         let (entry, binding) = (self.entries.at(slot), Binding(source.bindings.get(announce.id)));
         let held =
             entry.holders.iter().find(|(holder, _)| *holder == id).map(|&(_, wire_id)| wire_id);
         if held != (binding != Binding(0)).then_some(announce.id) {
-            if entry.holders.is_empty() {
-                self.entries.release(slot, &mut self.queue);
-            }
+            self.entries.release_if_unused(slot, &mut self.queue);
             return Err(Malformed("the publisher announced an id or a path twice").into());
         } else if held.is_none() {
             entry.holders.push((id, announce.id));
         }
-        let usable = wanted && source.may_publish(&path);
+        let usable = self.wants.cover(entry) && source.may_publish(&entry.path);
         source.has_dormant |= !usable;
         *source.bindings.at(announce.id) = slot
             | match entry.active {
                 Some(active) if active == id => Binding::SKIP_ONE,
                 None if usable => {
                     entry.active = Some(id);
+                    if !self.queue.unread && !std::mem::replace(&mut entry.bound, true) {
+                        self.queue.chunk.bound.push((slot, entry.path.clone()));
+                    }
                     Binding::DELIVER
                 }
                 _ => Binding::IGNORE,
             };
-        if let Some(want) = exact.filter(|_| usable) {
-            self.set_served(want, id, None, now);
-        }
+        source.announced = entry.want.filter(|_| usable);
         Ok(())
     }
 
@@ -166,23 +188,20 @@ impl State {
             return Err(UNANNOUNCED.into());
         }
         let binding = Binding(std::mem::take(source.bindings.at(wire_id)));
-        let path = self.lose(id, binding, loss);
-        if let Some(want) = self.wants.matching(&path).0 {
+        if let Some(want) = self.lose(id, binding, loss) {
             self.set_served(want, id, Some(loss), now);
         }
         Ok(())
     }
 
-    /// Takes a source off a path.
-    pub fn lose(&mut self, id: SourceId, binding: Binding, loss: &Loss) -> Path {
+    /// Takes a source off a path, and gives the subscription to exactly that path.
+    pub fn lose(&mut self, id: SourceId, binding: Binding, loss: &Loss) -> Option<WantId> {
         let entry = self.entries.at(binding.slot());
         entry.holders.retain(|(holder, _)| *holder != id);
-        let (path, orphaned) = (entry.path.clone(), entry.holders.is_empty());
+        let want = entry.want;
         self.fail_over(id, binding.slot(), loss);
-        if orphaned {
-            self.entries.release(binding.slot(), &mut self.queue);
-        }
-        path
+        self.entries.release_if_unused(binding.slot(), &mut self.queue);
+        want
     }
 
     /// If `id` was the active source of a slot, says so, and asks a standby for the current value.
@@ -192,7 +211,7 @@ impl State {
         if entry.active.is_some() {
             return;
         }
-        let (path, wanted) = (entry.path.clone(), self.wants.matching(&entry.path).1);
+        let (path, wanted) = (entry.path.clone(), self.wants.cover(entry));
         let mut standbys = entry.holders.iter().map(|&(holder, _)| holder);
         let standby = standbys.find(|&holder| wanted && self.sources[holder].may_publish(&path));
         standby.into_iter().for_each(|standby| self.send(standby, Ask::Refresh(path.to_string())));
@@ -225,7 +244,7 @@ impl State {
             let (slot, source) = (Binding(binding).slot(), &mut self.sources[id]);
             let entry = self.entries.at(slot);
             let ((exact, wanted), believed) =
-                (self.wants.matching(&entry.path), source.may_publish(&entry.path));
+                ((entry.want, self.wants.cover(entry)), source.may_publish(&entry.path));
             source.has_dormant |= !(wanted && believed);
             if !believed && entry.active == Some(id) {
                 *source.bindings.at(wire_id) = slot | Binding::IGNORE;

@@ -32,6 +32,8 @@ pub(super) struct Source {
     pub opened: Option<(Instant, Route, Cipher)>,
     /// What each of the publisher's ids stands for, as a [`super::receive::Binding`].
     pub bindings: Paged<u32>,
+    /// The subscription that is served once the value after its announcement has arrived.
+    pub announced: Option<WantId>,
     /// It has announced a path that was not wanted from it at the time.
     pub has_dormant: bool,
     /// Every want that has asked it, and some that no longer do.
@@ -74,6 +76,7 @@ impl State {
                 let (
                     opened,
                     bindings,
+                    announced,
                     has_dormant,
                     wants,
                     want_count,
@@ -87,6 +90,7 @@ impl State {
                     offer,
                     opened,
                     bindings,
+                    announced,
                     has_dormant,
                     wants,
                     want_count,

@@ -65,7 +65,8 @@ impl State {
         let mut links = Links::new(cores);
         let directory = Directory::new(settings, &mut links, now)?;
         let (reader, wants, watches, lookups, sources, by_link, by_publisher) = Default::default();
-        let (entries, queue, writes, paused, stuck_since, sweep_at) = Default::default();
+        let entries = Entries::new(settings.subscriber.max_paths);
+        let (queue, writes, paused, stuck_since, sweep_at) = Default::default();
         let (settings, allows_clear) = (settings.subscriber.clone(), settings.clear);
         Ok(Self {
             links,
@@ -91,7 +92,7 @@ impl State {
     /// Takes back the chunk that the application has read, and gives it the next if there is one.
     pub fn swap_chunk(&mut self, spent: &mut Chunk, waker: &Waker) -> Poll<Result<()>> {
         self.recycle(spent);
-        if !self.queue.chunk.events.is_empty() {
+        if !self.queue.chunk.is_empty() {
             std::mem::swap(spent, &mut self.queue.chunk);
             self.resume();
             return Poll::Ready(Ok(()));
@@ -135,11 +136,7 @@ impl State {
         } else {
             0
         });
-        let full = self.queue.chunk.weight() > room;
-        if full && self.queue.chunk.events.is_empty() {
-            // Only a reader can empty the queue, and it needs an event to wake for.
-            return self.queue.chunk.shed(&mut self.entries.free);
-        }
+        let full = !self.queue.chunk.is_empty() && self.queue.chunk.weight() > room;
         if full && !self.links.is_paused(source.link) {
             self.paused.push(id);
         }
@@ -225,7 +222,7 @@ impl Role for State {
         self.sources[id].heard_at = now;
         let taken = self.take_items(id, plaintext, now);
         self.regulate(id);
-        if !self.queue.chunk.events.is_empty() {
+        if !self.queue.chunk.is_empty() {
             self.links.wake(self.queue.reader.take());
         }
         taken

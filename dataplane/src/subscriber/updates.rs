@@ -1,6 +1,6 @@
 //! The application's end of a subscriber's queue.
 
-use super::queue::{Chunk, NOTICE, Notice, Packed};
+use super::queue::{Chunk, Notice, Record};
 use super::state::State;
 use crate::route::Hub;
 use crate::{Error, ErrorKind, Path, Pattern, Reactor, Result, ValueRef};
@@ -22,7 +22,7 @@ pub struct Updates {
 
 /// A batch of events, which borrow from [`Updates`] until it is read again.
 pub struct Events<'a> {
-    rest: std::slice::Iter<'a, Packed>,
+    rest: std::slice::Iter<'a, Record>,
     updates: &'a Updates,
 }
 
@@ -57,30 +57,34 @@ pub enum Event<'a> {
 /// A value of a path.
 #[derive(Clone, Copy)]
 pub struct Update<'a> {
-    slot: u32,
-    /// Starts with the value.
-    bytes: &'a [u8],
-    paths: &'a [Option<Path>],
+    record: &'a Record,
+    updates: &'a Updates,
 }
 
 impl<'a> Update<'a> {
     /// The path.
     #[inline]
     pub fn path(&self) -> &'a Path {
-        self.paths[self.slot as usize].as_ref().expect("a slot is bound before its first update")
+        self.updates.paths[self.index()].as_ref().expect("a slot is bound before its first update")
     }
 
     /// The value, borrowed from the batch.
     #[inline(always)]
     pub fn value(&self) -> ValueRef<'a> {
-        value::decode(self.bytes).expect("it was checked when it arrived")
+        let spilled = self.record.0[0] == Record::SPILLED;
+        let decoded = if spilled {
+            value::decode(&self.updates.chunk.bytes[self.record.offset()..])
+        } else {
+            value::decode(&self.record.0)
+        };
+        decoded.expect("it was checked when it arrived")
     }
 
     /// A small number that stands for the path, to index an array with instead of hashing the path.
-    /// After a gap, an unpublishing or an unsubscribing, a later batch may give it to another path.
+    /// Once the path is unpublished, unsubscribed or in a gap, a later batch may give it to another path.
     #[inline]
     pub fn index(&self) -> usize {
-        self.slot as usize
+        self.record.slot()
     }
 }
 
@@ -95,12 +99,11 @@ impl<'a> Iterator for Events<'a> {
 
     #[inline(always)]
     fn next(&mut self) -> Option<Event<'a>> {
-        let ((slot, offset), Updates { chunk, paths, .. }) =
-            (self.rest.next()?.unpack(), self.updates);
-        if slot != NOTICE {
-            return Some(Event::Update(Update { slot, bytes: &chunk.bytes[offset..], paths }));
+        let (record, updates) = (self.rest.next()?, self.updates);
+        if record.0[0] != Record::NOTICE {
+            return Some(Event::Update(Update { record, updates }));
         }
-        Some(match &chunk.notices[offset] {
+        Some(match &updates.chunk.notices[record.offset()] {
             Notice::Subscribed(pattern) => Event::Subscribed(pattern),
             Notice::Waiting(pattern, cause) => Event::Waiting { pattern, cause },
             Notice::Gap(path, cause) => Event::Gap { path, cause },
@@ -168,7 +171,7 @@ impl Updates {
             }
             self.paths[slot as usize] = Some(path);
         }
-        Events { rest: self.chunk.events.iter(), updates: self }
+        Events { rest: self.chunk.records().iter(), updates: self }
     }
 }
 

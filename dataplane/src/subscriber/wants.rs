@@ -4,6 +4,7 @@
 //! wildcard, one after another for a plain path. When nothing is outstanding the want settles.
 
 use super::Options;
+use super::entries::Entry;
 use super::offers::{Offered, Offers, Outcome};
 use super::queue::Notice;
 use super::receive::Loss;
@@ -28,12 +29,14 @@ slotmap::new_key_type! {
 #[derive(Default)]
 pub(super) struct Wants {
     pub table: SlotMap<WantId, Want>,
-    by_pattern: PatternMap<WantId>,
+    /// The others are found through their entries.
+    wildcards: PatternMap<WantId>,
 }
 
 pub(super) struct Want {
     pub pattern: Pattern,
-    pub exact: bool,
+    /// The entry of a plain path.
+    pub slot: Option<u32>,
     handles: u32,
     lossless_handles: u32,
     durable_handles: u32,
@@ -81,21 +84,41 @@ impl Wants {
         &self.table[want].pattern
     }
 
-    pub fn find(&mut self, pattern: &str) -> Option<WantId> {
-        self.by_pattern.get_mut(pattern).copied()
-    }
-
-    /// The want for exactly this path, and whether any want matches it.
-    pub fn matching(&self, path: &str) -> (Option<WantId>, bool) {
-        let mut found = (None, false);
-        self.by_pattern.matching(path, |&want| {
-            found = (found.0.or(self.table[want].exact.then_some(want)), true)
-        });
-        found
+    /// Whether any subscription covers an entry.
+    pub fn cover(&self, entry: &Entry) -> bool {
+        let mut covered = entry.want.is_some();
+        if !covered {
+            self.wildcards.matching(&entry.path, |_| covered = true);
+        }
+        covered
     }
 }
 
 impl Want {
+    fn new(pattern: Pattern, slot: Option<u32>) -> Self {
+        let (handles, lossless_handles, durable_handles, asked, known, untried) =
+            Default::default();
+        let (resolving, established, search, first_cluster) = Default::default();
+        Self {
+            pattern,
+            slot,
+            handles,
+            lossless_handles,
+            durable_handles,
+            asked,
+            known,
+            untried,
+            resolving,
+            established,
+            search,
+            first_cluster,
+        }
+    }
+
+    pub fn is_exact(&self) -> bool {
+        self.slot.is_some()
+    }
+
     pub fn search(&mut self) -> &mut Search {
         self.search.get_or_insert_default()
     }
@@ -105,7 +128,7 @@ impl Want {
     }
 
     fn is_served(&self) -> bool {
-        self.asked.iter().any(|asked| asked.serving || !self.exact)
+        self.asked.iter().any(|asked| asked.serving || !self.is_exact())
     }
 
     fn is_busy(&self) -> bool {
@@ -118,27 +141,19 @@ impl State {
         if self.links.is_stopped() {
             return Err(Error::closed());
         }
-        let Wants { table, by_pattern } = &mut self.wants;
-        let id = *by_pattern.get_or_insert_with(&pattern, || {
-            let (handles, lossless_handles, durable_handles, asked, known, untried) =
-                Default::default();
-            let (resolving, established, search, first_cluster) = Default::default();
-            let (pattern, exact) = (pattern.clone(), is_exact(&pattern));
-            table.insert(Want {
-                pattern,
-                exact,
-                handles,
-                lossless_handles,
-                durable_handles,
-                asked,
-                known,
-                untried,
-                resolving,
-                established,
-                search,
-                first_cluster,
-            })
-        });
+        let Wants { table, wildcards } = &mut self.wants;
+        let id = match pattern.as_path() {
+            Some(path) => {
+                let slot = self.entries.slot_for(path)?;
+                *self
+                    .entries
+                    .at(slot)
+                    .want
+                    .get_or_insert_with(|| table.insert(Want::new(pattern, Some(slot))))
+            }
+            None => *wildcards
+                .get_or_insert_with(&pattern, || table.insert(Want::new(pattern.clone(), None))),
+        };
         let want = &mut table[id];
         let (was_durable, was_lossless) = (want.is_durable(), want.lossless_handles > 0);
         want.handles += 1;
@@ -166,12 +181,23 @@ impl State {
         }
         if unused {
             self.withdraw(id, |_| true);
-            self.wants
-                .table
-                .remove(id)
-                .inspect(|want| _ = self.wants.by_pattern.remove(&want.pattern));
+            match self.wants.table.remove(id) {
+                Some(Want { slot: Some(slot), .. }) => {
+                    self.entries.at(slot).want = None;
+                    self.entries.release_if_unused(slot, &mut self.queue);
+                }
+                wild => drop(wild.map(|want| self.wants.wildcards.remove(&want.pattern))),
+            }
         } else if now_conflated {
             self.ask_again(id);
+        }
+    }
+
+    pub fn find_want(&mut self, pattern: &str) -> Option<WantId> {
+        if is_exact(pattern) {
+            self.entries.find(pattern)?.want
+        } else {
+            self.wants.wildcards.get_mut(pattern).copied()
         }
     }
 
@@ -222,7 +248,7 @@ impl State {
         if want.resolving == 0 {
             want.first_cluster = Some(cluster as u32);
             self.resolve(id, cluster);
-        } else if !want.exact {
+        } else if !want.is_exact() {
             self.watch_where_resolved(id);
         }
     }
@@ -230,7 +256,7 @@ impl State {
     fn resolve(&mut self, id: WantId, cluster: ClusterId) {
         let want = &mut self.wants.table[id];
         want.resolving += 1;
-        if !want.exact && want.is_durable() {
+        if !want.is_exact() && want.is_durable() {
             // A watch tells of each publisher once, so one that was lost needs a new watch.
             want.search().watched.retain(|&other| other != cluster);
             self.watch(id, cluster);
@@ -266,13 +292,14 @@ impl State {
                 && outcome.offers.iter().all(|new| new.publisher != old.publisher)
         });
         let mut offers: Offers = fallback.chain(&outcome.offers).cloned().collect();
-        if want.exact && offers.len() > 1 {
+        if want.is_exact() && offers.len() > 1 {
             fastrand::shuffle(&mut offers);
             let shunned = want.search.as_ref().and_then(|search| search.shunned);
             // Another subscription may get the path already, and a second publisher would add nothing.
             let in_use = self
                 .entries
-                .active_source(&want.pattern)
+                .find(&want.pattern)
+                .and_then(|entry| entry.active)
                 .map(|source| self.sources[source].offer.publisher);
             offers.sort_by_key(|offer| {
                 (Some(offer.publisher) == in_use, Some(offer.publisher.0) != shunned)
@@ -286,7 +313,7 @@ impl State {
             {
                 want.search().referred.push(referred);
                 self.resolve(id, referred);
-            } else if want.exact {
+            } else if want.is_exact() {
                 want.search().failure = Some(Error::new(
                     ErrorKind::Protocol,
                     "referral loop: the clusters refer it to each other",
@@ -309,7 +336,7 @@ impl State {
         };
         want.known.retain(is_other);
         want.known.push(offer.clone());
-        if want.exact {
+        if want.is_exact() {
             want.untried.retain(is_other);
             want.untried.push(offer.clone());
         } else {
@@ -380,7 +407,7 @@ impl State {
         let held = &mut self.sources[source];
         held.unanswered -= 1;
         let refusal = match answer.refusal {
-            None if want.exact && !asked.serving && !held.may_publish(&want.pattern) => {
+            None if want.slot.is_some() && !asked.serving && !held.may_publish(&want.pattern) => {
                 Some(Error::new(ErrorKind::Denied, "its publisher may not publish it"))
             }
             refusal => refusal.map(Error::from),
@@ -446,9 +473,9 @@ impl State {
     fn interrupt(&mut self, id: WantId, cause: &Error, now: Instant) {
         let want = &mut self.wants.table[id];
         want.established &= want.is_served();
-        if want.is_durable() && !(want.exact && want.is_served()) {
+        if want.is_durable() && !(want.is_exact() && want.is_served()) {
             self.retry_later(id, now);
-        } else if !want.is_served() || !want.exact && cause.kind() != ErrorKind::NotFound {
+        } else if !want.is_served() || !want.is_exact() && cause.kind() != ErrorKind::NotFound {
             want.search().failure = Some(cause.clone());
         }
     }
@@ -470,7 +497,7 @@ impl State {
         if served && !std::mem::replace(&mut want.established, true) {
             self.queue.notify(Notice::Subscribed(want.pattern.clone()), &mut self.links);
         }
-        if served && want.exact {
+        if served && want.is_exact() {
             self.conclude_served(id)
         } else {
             self.conclude_open(id, served, now)

@@ -157,7 +157,7 @@ impl State {
             if search
                 .failure
                 .as_ref()
-                .map_or(!want.exact, |cause| cause.kind() != ErrorKind::NotFound)
+                .map_or(!want.is_exact(), |cause| cause.kind() != ErrorKind::NotFound)
             {
                 stale.push(id);
             }
@@ -195,7 +195,7 @@ impl State {
         let offers = Offered::all(&response.offers, cluster, now).unwrap_or_default();
         for found in &response.found {
             if let (Some(want), Some(offer)) =
-                (self.wants.find(&found.pattern), offers.get(found.offer as usize))
+                (self.find_want(&found.pattern), offers.get(found.offer as usize))
                 && self.wants.table[want].is_durable()
             {
                 self.found(want, offer, now);

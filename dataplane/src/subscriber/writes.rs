@@ -41,7 +41,7 @@ impl State {
         let searching = route.is_some_and(|route| !route.waiting.is_empty());
         let source = route
             .and_then(|route| route.source)
-            .or_else(|| self.entries.active_source(&path))
+            .or_else(|| self.entries.find(&path)?.active)
             .filter(|_| !searching);
         let unsent = source.map_or(self.writes.waiting_bytes, |source| {
             self.links.backlog(self.sources[source].link)

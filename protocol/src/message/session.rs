@@ -109,6 +109,9 @@ pub struct Announce {
     pub id: u32,
     #[prost(string, tag = "2")]
     pub path: String,
+    /// The subscription to exactly this path that is being answered, or 0.
+    #[prost(uint64, tag = "3")]
+    pub request: u64,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]

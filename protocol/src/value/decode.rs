@@ -37,9 +37,15 @@ impl<'a> MapRef<'a> {
 pub fn measure(bytes: &[u8]) -> Result<Option<usize>, Malformed> {
     // Branches, not a table: a predicted length lets the next item start before this tag is loaded.
     match bytes.first() {
-        Some(&(tag::U64 | tag::I64 | tag::F64)) => Ok((bytes.len() >= 9).then_some(9)),
+        Some(&tag) if is_wide_number(tag) => Ok((bytes.len() >= 9).then_some(9)),
         _ => measure_any(bytes),
     }
+}
+
+/// Whether a value with this tag is any eight bytes.
+#[inline(always)]
+pub fn is_wide_number(tag: u8) -> bool {
+    matches!(tag, tag::U64 | tag::I64 | tag::F64)
 }
 
 fn measure_any(bytes: &[u8]) -> Result<Option<usize>, Malformed> {
@@ -106,6 +112,16 @@ pub fn decode_exact(bytes: &[u8]) -> Result<ValueRef<'_>, Malformed> {
 /// Decodes the value at the front of `bytes`, without looking inside arrays and maps.
 #[inline(always)]
 pub fn decode(bytes: &[u8]) -> Result<ValueRef<'_>, Malformed> {
+    // Once inlined, these tests merge with the caller's own match on the result.
+    match bytes.split_first() {
+        Some((&tag::F64, body)) => Ok(ValueRef::F64(f64::from_le_bytes(fixed(body)?))),
+        Some((&tag::U64, body)) => Ok(ValueRef::U64(u64::from_le_bytes(fixed(body)?))),
+        Some((&tag::I64, body)) => Ok(ValueRef::I64(i64::from_le_bytes(fixed(body)?))),
+        _ => decode_other(bytes),
+    }
+}
+
+fn decode_other(bytes: &[u8]) -> Result<ValueRef<'_>, Malformed> {
     let (&tag, body) = bytes.split_first().ok_or(CUT_SHORT)?;
     Ok(match tag {
         tag::NULL => ValueRef::Null,
@@ -116,10 +132,7 @@ pub fn decode(bytes: &[u8]) -> Result<ValueRef<'_>, Malformed> {
         tag::I16 => ValueRef::I16(i16::from_le_bytes(fixed(body)?)),
         tag::U32 => ValueRef::U32(u32::from_le_bytes(fixed(body)?)),
         tag::I32 => ValueRef::I32(i32::from_le_bytes(fixed(body)?)),
-        tag::U64 => ValueRef::U64(u64::from_le_bytes(fixed(body)?)),
-        tag::I64 => ValueRef::I64(i64::from_le_bytes(fixed(body)?)),
         tag::F32 => ValueRef::F32(f32::from_le_bytes(fixed(body)?)),
-        tag::F64 => ValueRef::F64(f64::from_le_bytes(fixed(body)?)),
         tag::DECIMAL => ValueRef::Decimal(decimal(fixed(body)?)?),
         tag::DATETIME => ValueRef::DateTime(datetime(time(body)?)?),
         tag::DURATION => ValueRef::Duration(time(body)?),

@@ -31,6 +31,12 @@ mod private {
     /// Sealed, because everything downstream trusts what it appends.
     pub trait Put {
         fn put(&self, out: &mut Vec<u8>) -> Result<(), super::ValueError>;
+
+        /// The encoding of a number as little-endian bits, and its length in bytes.
+        #[inline(always)]
+        fn bits(&self) -> Option<(u128, usize)> {
+            None
+        }
     }
 }
 use private::Put;
@@ -39,6 +45,19 @@ use private::Put;
 #[inline(always)]
 pub fn encode(out: &mut Vec<u8>, value: &(impl Encode + ?Sized)) -> Result<(), ValueError> {
     value.put(out)
+}
+
+/// Appends an update. A number takes one 16-byte store.
+#[inline(always)]
+pub fn encode_update(
+    out: &mut Vec<u8>,
+    id: leb128::Short,
+    value: &(impl Encode + ?Sized),
+) -> Result<(), ValueError> {
+    let (start, (bits, length)) = (out.len(), value.bits().unwrap_or_default());
+    out.extend_from_slice(&(bits << (8 * id.width() % 64) | u128::from(id.bits())).to_le_bytes());
+    out.truncate(start + id.width() + length);
+    if length == 0 { value.put(out) } else { Ok(()) }
 }
 
 macro_rules! encodes {
@@ -55,13 +74,24 @@ macro_rules! encodes {
 }
 
 macro_rules! numbers {
-    ($($type:ty => $tag:ident),*) => {
-        encodes! { $($type => |number, out| {
-            let mut bytes = [tag::$tag; 1 + size_of::<$type>()];
-            bytes[1..].copy_from_slice(&number.to_le_bytes());
-            raw(out, &bytes)
-        };)* }
-    };
+    ($($type:ty => $tag:ident),*) => {$(
+        impl Encode for $type {}
+        impl Put for $type {
+            #[inline]
+            fn put(&self, out: &mut Vec<u8>) -> Result<(), ValueError> {
+                let mut bytes = [tag::$tag; 1 + size_of::<$type>()];
+                bytes[1..].copy_from_slice(&self.to_le_bytes());
+                raw(out, &bytes)
+            }
+
+            #[inline(always)]
+            fn bits(&self) -> Option<(u128, usize)> {
+                let mut wide = [0; 8];
+                wide[..size_of::<$type>()].copy_from_slice(&self.to_le_bytes());
+                Some((u128::from(u64::from_le_bytes(wide)) << 8 | u128::from(tag::$tag), 1 + size_of::<$type>()))
+            }
+        }
+    )*};
 }
 
 numbers!(u8 => U8, i8 => I8, u16 => U16, i16 => I16, u32 => U32, i32 => I32, u64 => U64, i64 => I64);
@@ -127,6 +157,11 @@ impl<T: Encode + ?Sized> Put for &T {
     #[inline]
     fn put(&self, out: &mut Vec<u8>) -> Result<(), ValueError> {
         (**self).put(out)
+    }
+
+    #[inline(always)]
+    fn bits(&self) -> Option<(u128, usize)> {
+        (**self).bits()
     }
 }
 

@@ -3,8 +3,8 @@
 mod decode;
 mod encode;
 
-pub use decode::{ArrayRef, MapRef, decode, decode_exact, measure};
-pub use encode::{Encode, ValueError, encode};
+pub use decode::{ArrayRef, MapRef, decode, decode_exact, is_wide_number, measure};
+pub use encode::{Encode, ValueError, encode, encode_update};
 pub use rust_decimal::Decimal;
 
 use std::collections::BTreeMap;

@@ -14,6 +14,20 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 48, ..seeded() })]
 
     #[test]
+    fn a_path_map_of_long_similar_keys_grows_and_empties(seed: u32, prefix in "(/[ab]{1,9}){0,3}") {
+        let key = |n: u32| format!("{prefix}/{}/x{}", n % 3, n.wrapping_mul(seed | 1) % 100_000);
+        let (mut map, mut model) = (PathMap::default(), std::collections::BTreeMap::new());
+        for (round, keep) in [(0, true), (0, false), (1, true)] {
+            for n in round * 300..round * 300 + 600 {
+                map.update(&key(n), |_| keep.then_some(n));
+                _ = if keep { model.insert(key(n), n) } else { model.remove(&key(n)) };
+            }
+            prop_assert!(map.from("").eq(model.iter().map(|(key, &n)| (key.as_str(), n))));
+            prop_assert!((0..900).all(|n| map.get(&key(n)) == model.get(&key(n)).copied()));
+        }
+    }
+
+    #[test]
     fn a_path_map_and_its_walks_agree_with_a_plain_map(
         changes in prop::collection::vec((PATH, prop::option::weighted(0.7, any::<u32>())), 0..900),
         patterns in prop::collection::vec(PATTERN, 12),
