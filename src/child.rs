@@ -24,17 +24,19 @@ impl Child {
         ]);
         command.env_remove("TAUT_CONFIG").env_remove("TAUT_CONTROL");
         command.env("TAUT_LOG", std::env::var_os("TAUT_LOG").unwrap_or("error".into()));
+        let name = arguments.iter().take(2).copied().collect::<Vec<_>>().join(" ");
+        Self::foreign(&mut command).map(|mut child| (child.name = name, child).1)
+    }
+
+    /// Runs another program. It is ended on drop, but would survive a SIGKILL of this process.
+    pub fn foreign(command: &mut Command) -> Result<Self> {
         let mut process = command
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
             .spawn()
             .context("cannot start a process")?;
         let output = BufReader::new(process.stdout.take().context("the pipe is missing")?);
-        Ok(Self {
-            process,
-            output,
-            name: arguments.iter().take(2).copied().collect::<Vec<_>>().join(" "),
-        })
+        Ok(Self { process, output, name: String::new() })
     }
 
     /// Starts a server on a free port of loopback, and gives its address.

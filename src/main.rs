@@ -1,9 +1,12 @@
 //! The `taut` command.
 
 mod bench;
+mod broker;
 mod child;
+mod connect;
 mod control;
 mod demo;
+mod expose;
 mod get;
 mod init;
 mod key;
@@ -14,6 +17,7 @@ mod output;
 mod permissions;
 mod publish;
 mod route;
+mod server;
 mod subscribe;
 mod write;
 
@@ -51,6 +55,12 @@ enum Command {
     Members(members::Args),
     /// Run the control plane, which holds names, permissions and membership
     Control(control::Args),
+    /// Run a broker, which joins callers to listeners behind NAT
+    Broker(broker::Args),
+    /// Offer a local TCP service through a broker
+    Expose(expose::Args),
+    /// Reach an exposed service, on standard input and output or on a local port
+    Connect(connect::Args),
     /// Write a secure set-up: keys, settings and permissions
     Init(init::Args),
     /// Make and show keys
@@ -66,23 +76,25 @@ enum Command {
 
 fn main() -> ExitCode {
     let Cli { command, global } = Cli::parse();
-    let result =
-        global.prepare_process(matches!(command, Command::Control(_))).and_then(
-            |()| match command {
-                Command::Demo(args) => demo::run(&global, &args),
-                Command::Pub(args) => publish::run(&global, args),
-                Command::Sub(args) => subscribe::run(&global, &args),
-                Command::Get(args) => get::run(&global, &args),
-                Command::Write(args) => write::run(&global, &args),
-                Command::Ls(args) => ls::run(&global, &args),
-                Command::Route(args) => route::run(&global, &args),
-                Command::Members(args) => members::run(&global, &args),
-                Command::Control(args) => control::run(&global, args),
-                Command::Init(args) => init::run(&args),
-                Command::Key(command) => key::run(&global, &command),
-                Command::Permissions(command) => permissions::run(&global, &command),
-                Command::Bench(workload) => bench::run(&global, &workload),
-            },
-        );
+    let result = global
+        .prepare_process(matches!(command, Command::Control(_) | Command::Broker(_)))
+        .and_then(|()| match command {
+            Command::Demo(args) => demo::run(&global, &args),
+            Command::Pub(args) => publish::run(&global, args),
+            Command::Sub(args) => subscribe::run(&global, &args),
+            Command::Get(args) => get::run(&global, &args),
+            Command::Write(args) => write::run(&global, &args),
+            Command::Ls(args) => ls::run(&global, &args),
+            Command::Route(args) => route::run(&global, &args),
+            Command::Members(args) => members::run(&global, &args),
+            Command::Control(args) => control::run(&global, args),
+            Command::Broker(args) => broker::run(&global, &args),
+            Command::Expose(args) => expose::run(&global, &args),
+            Command::Connect(args) => connect::run(&global, &args),
+            Command::Init(args) => init::run(&args),
+            Command::Key(command) => key::run(&global, &command),
+            Command::Permissions(command) => permissions::run(&global, &command),
+            Command::Bench(workload) => bench::run(&global, &workload),
+        });
     output::exit_code(result)
 }

@@ -5,13 +5,14 @@ use crate::output::{self, Reported, note};
 use ahash::{AHashMap, AHashSet};
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use signal_hook::consts::{SIGINT, SIGTERM};
 use std::io::Read;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
-use tautline::{Batch, Config, ErrorKind, Path, Published, Publisher, PublisherEvent, Value};
+use tautline::{
+    Batch, Config, ErrorKind, Path, Published, Publisher, PublisherEvent, Route, Value,
+};
 use tautline_identity::settings;
 use tautline_protocol::encoding;
 use tautline_protocol::text::{Format, Line, Type};
@@ -35,6 +36,9 @@ pub struct Args {
     exit: bool,
     #[command(flatten)]
     lines: Lines,
+    /// Be reached through this route, from behind NAT
+    #[arg(long, value_name = "ROUTE")]
+    via: Option<Route>,
     /// Where to listen [default: a free port on the address that faces the control plane]
     #[arg(long, value_name = "ADDR")]
     listen: Option<SocketAddr>,
@@ -55,14 +59,14 @@ enum Progress {
 pub fn run(global: &Global, args: Args) -> Result<()> {
     let single = args.path.zip(args.value.map(|text| options::value(&text, args.kind)));
     let config = args.listen.into_iter().fold(global.config()?, Config::listen);
+    let config = args.via.into_iter().fold(config, Config::via);
     let config = args.advertise.as_deref().into_iter().fold(config, Config::advertise);
     let publisher =
         Publisher::new(&args.flush_timeout.into_iter().fold(config, Config::flush_timeout))?;
     tolerate_outage(publisher.registered().wait(), args.exit)?;
 
     let (progress, reports) = mpsc::channel();
-    let (mut signals, signalled) =
-        (signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?, progress.clone());
+    let (mut signals, signalled) = (crate::server::stop_signals()?, progress.clone());
     std::thread::spawn(move || {
         signals.forever().try_for_each(|_| signalled.send(Progress::Signal))
     });
@@ -96,7 +100,7 @@ pub fn run(global: &Global, args: Args) -> Result<()> {
 fn tolerate_outage(registered: tautline::Result<()>, exits: bool) -> Result<()> {
     match registered {
         Err(cause) if cause.kind() == ErrorKind::Unreachable && !exits => {
-            note(format_args!("waiting for {cause}"));
+            note(format_args!("waiting: {cause}"));
             Ok(())
         }
         other => Ok(other?),

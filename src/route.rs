@@ -34,7 +34,8 @@ pub fn run(global: &Global, args: &Args) -> Result<()> {
             let sealing = publisher
                 .cipher
                 .map_or("not sealed".into(), |cipher| format!("sealed with {cipher}"));
-            writeln!(out, "  in use {route:<6} here -> {}, {sealing}", Printable(address))?;
+            let beyond = if *route == tautline::Route::Broker { " <- publisher" } else { "" };
+            writeln!(out, "  in use {route:<6} here -> {}{beyond}, {sealing}", Printable(address))?;
         }
     }
     output::print(&out)?;

@@ -52,6 +52,8 @@ impl Config {
         listen(address: SocketAddr) publisher.listen = Some(address);
         /// The `host` or `host:port` at which others reach a publisher in a container or behind NAT.
         advertise(address: &str) publisher.advertise = Some(address.into());
+        /// Makes a publisher reachable through this route. It then listens itself only if told where.
+        via(route: Route) publisher.via = Some(Parsed(route));
         /// How often a publisher tells quiet subscribers that it is alive. The default is 5 s.
         heartbeat(interval: Duration) publisher.heartbeat.0 = interval.min(LONGEST);
         /// How long a flush waits for a full subscriber before it evicts it. The default is 1 s.

@@ -26,6 +26,7 @@
 
 #![warn(missing_docs)]
 
+mod broker;
 mod config;
 mod error;
 mod last;
@@ -36,6 +37,14 @@ mod reactor;
 mod resolver;
 mod route;
 mod subscriber;
+mod tunnel;
+
+/// What the `taut` command is built from. It is not a stable interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::broker::{Broker, ListenerTable};
+    pub use crate::tunnel::{Connector, Exposed};
+}
 
 pub use config::Config;
 pub use error::{Error, ErrorKind, Result};

@@ -21,6 +21,7 @@ pub mod rights;
 pub mod sets;
 #[cfg(feature = "text")]
 pub mod text;
+pub mod ticket;
 pub mod value;
 
 /// A peer sent bytes that break the protocol. The connection must end.

@@ -23,6 +23,9 @@ pub enum Cipher {
 }
 
 impl Cipher {
+    /// Through a broker. It is fast on the small devices that sit behind NAT too.
+    pub const BROKERED: &[Self] = &[Self::ChaCha20Poly1305];
+
     /// The sealing ciphers that are fast on this processor, best first.
     pub fn sealed() -> &'static [Self] {
         #[cfg(target_arch = "x86_64")]
@@ -79,17 +82,32 @@ impl Ratchet {
 }
 
 /// The sending half.
-pub struct Sealer(Option<Box<Ratchet>>);
+pub struct Sealer {
+    ratchet: Option<Box<Ratchet>>,
+    framed: bool,
+}
 
 impl Sealer {
     pub fn new(cipher: Cipher, secret: &[u8; 32]) -> Self {
-        Self(Ratchet::start(cipher, secret))
+        Self { ratchet: Ratchet::start(cipher, secret), framed: true }
+    }
+
+    /// For a stream that is not Tautline's: it only takes the spare bytes off.
+    pub(crate) fn bare() -> Self {
+        Self { ratchet: None, framed: false }
+    }
+
+    pub fn is_bare(&self) -> bool {
+        !self.framed
     }
 
     /// Seals in place. `frame` is [`HEADER`] spare bytes, then at most [`FRAME_BYTES`] of plaintext.
     pub fn seal(&mut self, frame: &mut Vec<u8>) {
         assert!(frame.len() <= HEADER + FRAME_BYTES);
-        if let Some(ratchet) = &mut self.0 {
+        if !self.framed {
+            return drop(frame.drain(..HEADER));
+        }
+        if let Some(ratchet) = &mut self.ratchet {
             let nonce = ratchet.next_nonce();
             let tag =
                 ratchet.key.seal_in_place_separate_tag(nonce, Aad::empty(), &mut frame[HEADER..]);
@@ -119,16 +137,32 @@ pub struct Opener {
     opened: usize,
     header: [u8; HEADER],
     header_filled: usize,
+    framed: bool,
 }
 
 impl Opener {
     pub fn new(cipher: Cipher, secret: &[u8; 32]) -> Self {
         let ratchet = Ratchet::start(cipher, secret);
-        Self { ratchet, buffer: Vec::new(), opened: 0, header: [0; HEADER], header_filled: 0 }
+        Self {
+            ratchet,
+            buffer: Vec::new(),
+            opened: 0,
+            header: [0; HEADER],
+            header_filled: 0,
+            framed: true,
+        }
+    }
+
+    pub(crate) fn bare() -> Self {
+        Self { framed: false, ..Self::new(Cipher::Clear, &[0; 32]) }
     }
 
     /// Takes in received bytes. After an error, the plaintext of earlier frames is still good.
     pub fn feed(&mut self, mut bytes: &[u8]) -> Result<(), Malformed> {
+        if !self.framed {
+            self.buffer.extend_from_slice(bytes);
+            return self.open();
+        }
         while !bytes.is_empty() {
             if self.header_filled < HEADER {
                 let (part, rest) = bytes.split_at(bytes.len().min(HEADER - self.header_filled));
@@ -212,7 +246,7 @@ mod tests {
         let mut opener = Opener::new(Cipher::ChaCha20Poly1305, &[1; 32]);
         let mut first = Vec::new();
         sealer.seal_onto(b"same", &mut first);
-        for ratchet in [&mut sealer.0, &mut opener.ratchet] {
+        for ratchet in [&mut sealer.ratchet, &mut opener.ratchet] {
             ratchet.as_mut().unwrap().frames = REKEY_FRAMES;
         }
         let mut rekeyed = Vec::new();

@@ -40,6 +40,15 @@ pub fn resident_bytes(process: u32) -> Result<u64> {
     Ok(kib.context("the kernel does not report resident memory")? * 1024)
 }
 
+/// The memory of the kernel's own objects, for the whole host.
+pub fn kernel_bytes() -> Result<u64> {
+    let memory = read_to_string("/proc/meminfo")?;
+    let kib = memory.lines().find_map(|line| {
+        line.strip_prefix("Slab:")?.split_whitespace().next()?.parse::<u64>().ok()
+    });
+    Ok(kib.unwrap_or_default() * 1024)
+}
+
 /// The time that the live threads of a process have run.
 pub fn cpu_time(process: u32) -> Result<Duration> {
     let threads = std::fs::read_dir(format!("/proc/{process}/task"))?;

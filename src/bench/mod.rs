@@ -5,6 +5,7 @@ mod names;
 mod ping;
 mod rig;
 mod stream;
+mod tunnel;
 
 use crate::options::Global;
 use crate::output;
@@ -26,6 +27,8 @@ pub enum Workload {
     Ping(ping::Args),
     /// The time and the resolver's memory for very many names
     Names(names::Args),
+    /// What idle listeners cost a broker, and how fast it splices
+    Tunnel(tunnel::Args),
 }
 
 #[derive(clap::Args, Clone)]
@@ -109,6 +112,9 @@ pub fn run(global: &Global, workload: &Workload) -> Result<()> {
         Workload::Stream(args) => measure(global, args),
         Workload::Ping(args) => measure(global, args),
         Workload::Names(args) => measure(global, args),
+        Workload::Tunnel(args) => {
+            show("tunnel", tunnel::run(&global.settings()?, args)?, args.json)
+        }
     }
 }
 
@@ -116,22 +122,24 @@ fn measure<W: Halves>(global: &Global, workload: &W) -> Result<()> {
     let (common, settings) = (workload.common(), global.settings()?);
     common.cpu.into_iter().try_for_each(machine::pin)?;
     let config = Config::from(settings.clone()).route(common.route);
-    let mut report = fields(json!({ "workload": W::NAME }));
-    report.extend(match common.half {
-        Some(Half::Publisher) => return workload.publish(&config),
+    let figures = match common.half {
+        Some(Half::Publisher) => return workload.publish(&config.via(common.route)),
         Some(Half::Subscriber) => workload.subscribe(&config, &settings)?,
-        None => workload.conduct(&Rig::new(
-            &settings,
-            common.auth,
-            common.route,
-            rig::own_arguments(),
-        )?)?,
-    });
+        None => workload.conduct(
+            &Rig::new(&settings, common.auth, rig::own_arguments())?.with_route(common.route)?,
+        )?,
+    };
+    show(W::NAME, figures, common.json)
+}
+
+fn show(workload: &str, figures: Report, json: bool) -> Result<()> {
+    let mut report = fields(json!({ "workload": workload }));
+    report.extend(figures);
     report.insert("machine".into(), machine::describe().into());
     let row = |(key, value): (&String, &Value)| {
         format!("{key:<30} {}\n", value.as_str().map_or_else(|| value.to_string(), Into::into))
     };
-    output::print(&if common.json {
+    output::print(&if json {
         format!("{}\n", Value::Object(report.clone()))
     } else {
         report.iter().map(row).collect()
@@ -150,7 +158,6 @@ pub fn quick_stream(driver: Driver) -> Result<Report> {
     let rig = Rig::new(
         &settings,
         Auth::Key,
-        Route::Tcp,
         ["bench", "stream", "--seconds", "1"].map(String::from).into(),
     )?;
     let _publisher = rig.start(Half::Publisher)?;

@@ -5,15 +5,20 @@ use crate::child::Child;
 use crate::init;
 use anyhow::{Context, Result, ensure};
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use tautline::{Driver, Route};
+use tautline_identity::blocking::Connection;
+use tautline_identity::credentials::{Credentials, ServerName};
 use tautline_identity::kerberos;
 use tautline_identity::settings::{DEFAULT_CONTROL, Settings};
+use tautline_protocol::handshake::Client;
 use tempfile::TempDir;
 
 pub struct Rig {
     pub control: Child,
     address: String,
+    /// The servers that the route needs.
+    servers: Vec<Child>,
     driver: Driver,
     arguments: Vec<String>,
     folder: TempDir,
@@ -41,12 +46,7 @@ fn text(path: &Path) -> Result<&str> {
 }
 
 impl Rig {
-    pub fn new(
-        settings: &Settings,
-        auth: Auth,
-        _route: Route,
-        arguments: Vec<String>,
-    ) -> Result<Self> {
+    pub fn new(settings: &Settings, auth: Auth, arguments: Vec<String>) -> Result<Self> {
         let (folder, driver) =
             (tempfile::Builder::new().prefix("taut-bench").tempdir()?, settings.reactor.driver.0);
         let file = |name: &str| folder.path().join(name);
@@ -70,33 +70,64 @@ impl Rig {
         if auth == Auth::Kerberos {
             use_kerberos(folder.path())?;
         }
-        let (control, address) =
-            Child::serve(driver, &["control", "--config", text(&file("control.toml"))?])?;
-        Ok(Self { control, address, driver, arguments, folder })
+        let (control, address) = Child::serve(
+            driver,
+            &["control", "--lease", "1h", "--config", text(&file("control.toml"))?],
+        )?;
+        Ok(Self { control, address, servers: Vec::new(), driver, arguments, folder })
+    }
+
+    pub fn with_route(mut self, route: Route) -> Result<Self> {
+        if route != Route::Tcp {
+            self.servers.push(self.serve(&[&route.to_string()], "publisher")?.0);
+        }
+        Ok(self)
+    }
+
+    fn settings_of(&self, client: &str) -> PathBuf {
+        self.folder.path().join(format!("{client}.toml"))
+    }
+
+    /// Runs `taut` as one of the rig's two clients.
+    pub fn run(&self, arguments: &[&str], client: &str) -> Result<Child> {
+        Child::start(
+            self.driver,
+            &[
+                arguments,
+                &["--control", &self.address, "--config", text(&self.settings_of(client))?],
+            ]
+            .concat(),
+        )
+    }
+
+    pub fn serve(&self, arguments: &[&str], client: &str) -> Result<(Child, String)> {
+        Child::serve(
+            self.driver,
+            &[
+                arguments,
+                &["--control", &self.address, "--config", text(&self.settings_of(client))?],
+            ]
+            .concat(),
+        )
+    }
+
+    /// A blocking connection to the control plane.
+    pub fn connect(&self, client: &str) -> Result<Connection> {
+        let settings = Settings::from_file(&self.settings_of(client))?;
+        let terms = Credentials::load(&settings)?.control_terms(&ServerName::of_home(&settings))?;
+        Ok(Connection::open(std::net::TcpStream::connect(&self.address)?, Client::new(terms()))?)
     }
 
     /// Starts one half, and waits for its report.
     pub fn start(&self, half: Half) -> Result<(Child, Report)> {
         let (cpus, name) = (machine::cpus()?, name_of(&half));
-        let (cpu, file) = (
-            cpus[half as usize % cpus.len()].to_string(),
-            self.folder.path().join(format!("{name}.toml")),
-        );
-        let own = [
-            "--half",
-            &name,
-            "--cpu",
-            &cpu,
-            "--json",
-            "--control",
-            &self.address,
-            "--config",
-            text(&file)?,
-        ];
-        let mut child = Child::start(
-            self.driver,
-            &self.arguments.iter().map(String::as_str).chain(own).collect::<Vec<_>>(),
-        )?;
+        let cpu = cpus[half as usize % cpus.len()].to_string();
+        let arguments = self
+            .arguments
+            .iter()
+            .map(String::as_str)
+            .chain(["--half", &name, "--cpu", &cpu, "--json"]);
+        let mut child = self.run(&arguments.collect::<Vec<_>>(), &name)?;
         let report = serde_json::from_str(&child.line()?)?;
         Ok((child, report))
     }

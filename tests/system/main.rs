@@ -23,6 +23,8 @@ macro_rules! on_both_drivers {
     )*};
 }
 
+mod broker;
+mod broker_nat;
 mod cluster;
 mod command;
 mod faults;

@@ -29,12 +29,21 @@ fn main() -> ExitCode {
 
 /// The tests that need more than Rust are marked `ignore`, so that plain `cargo test` passes anywhere.
 fn test(filters: &[String]) -> Result<()> {
-    install::packages(&[install::KERBEROS, &["libfaketime"]].concat())?;
+    install::packages(
+        &[
+            install::KERBEROS,
+            &["libfaketime", "iproute2", "nftables", "conntrack", "tcpdump", "curl", "ethtool"],
+        ]
+        .concat(),
+    )?;
     install::node_modules()?;
-    run(command(
-        "cargo test --locked --workspace --features kerberos --no-fail-fast -- --include-ignored",
-    )
-    .args(filters))
+    let mut cargo = command("cargo test --locked --workspace --features kerberos --no-fail-fast");
+    if !xtask::shell::is_root() {
+        // Only the test programs run as root, for their network namespaces. The build does not.
+        cargo.args(["--config", "target.'cfg(unix)'.runner = ['sudo', '-E']"]);
+    }
+    // Most tests wait rather than compute.
+    run(cargo.args(["--", "--include-ignored", "--test-threads=4"]).args(filters))
 }
 
 fn lint() -> Result<()> {

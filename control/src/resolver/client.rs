@@ -173,6 +173,7 @@ impl Client<'_> {
             Some(Query::Synced(_)) => self.synced()?,
             Some(Query::Leave(_)) => self.release(None),
             Some(Query::Regrant(publisher)) => return self.regrant(publisher),
+            Some(Query::Ticket(request)) => return self.listen_ticket(&request),
             Some(Query::Join(member)) => self.join(member)?,
             Some(Query::Members(_)) => return Ok(self.members(&self.resolver.store.read())),
             _ => {
@@ -200,7 +201,18 @@ impl Client<'_> {
             ));
         }
         let address = self.check_address(&store, &member.address)?;
-        let member = Member { address, key: self.key()?.as_bytes().into(), ..member };
+        if member.secret.len() > 64 {
+            return Err(Refusal::new(Code::Invalid, "a member's secret has at most 64 bytes"));
+        }
+        let (secret, member) = (
+            member.secret,
+            Member {
+                address,
+                key: self.key()?.as_bytes().into(),
+                role: member.role,
+                secret: Vec::new(),
+            },
+        );
         store.members.retain(|held| {
             held.client != self.id
                 && (&held.member.role, &held.member.address) != (&member.role, &member.address)
@@ -211,7 +223,7 @@ impl Client<'_> {
                 format!("a cluster has at most {PIECE_PATHS} members"),
             ));
         }
-        store.members.push(Membership { member, client: self.id, leased_until: None });
+        store.members.push(Membership { member, secret, client: self.id, leased_until: None });
         store.members_changed();
         Ok(())
     }
@@ -222,6 +234,7 @@ impl Client<'_> {
             role: "control".into(),
             address: address.to_string(),
             key: if known { cluster.key.as_bytes().into() } else { Vec::new() },
+            secret: Vec::new(),
         };
         // Replicas share a key only where there are permissions.
         let replicas = store

@@ -10,6 +10,7 @@ mod mailbox;
 mod register;
 mod resolve;
 mod store;
+mod tickets;
 mod watch;
 
 pub use client::Client;

@@ -26,10 +26,10 @@ impl Client<'_> {
     ) -> Result<(), Refusal> {
         let (mut routes, key) = (routes.unwrap_or_default(), self.key()?);
         let mut store = self.resolver.store.write();
-        if self.slot.is_some() || secret.len() < 32 || routes.service_principal.len() > 1024 {
+        if secret.len() < 32 || routes.service_principal.len() + routes.broker.len() > 1024 {
             return Err(Refusal::new(
                 Code::Invalid,
-                "a connection registers once, with a secret of at least 32 bytes",
+                "the secret is too short, or a route too long",
             ));
         } else if store.publishers.len() >= MAX_PUBLISHERS {
             return Err(Refusal::new(
@@ -37,7 +37,10 @@ impl Client<'_> {
                 format!("a replica holds at most {MAX_PUBLISHERS} publishers"),
             ));
         }
-        routes.tcp = self.check_address(&store, &routes.tcp)?;
+        self.check_tunnel(&routes.tunnel)?;
+        if !routes.tcp.is_empty() {
+            routes.tcp = self.check_address(&store, &routes.tcp)?;
+        }
         if let Some(permissions) = &store.permissions {
             let service = &routes.service_principal;
             let holds_it = |other: &Publisher| {
@@ -45,7 +48,7 @@ impl Client<'_> {
                     && other.routes.tcp == routes.tcp
                     && other.caller.principal != self.caller.principal
             };
-            if store.publishers.values().any(holds_it) {
+            if !routes.tcp.is_empty() && store.publishers.values().any(holds_it) {
                 return Err(Refusal::new(
                     Code::Denied,
                     format!("the address {} is registered by someone else", routes.tcp),
@@ -78,7 +81,19 @@ impl Client<'_> {
             watchers,
         });
         store.by_id.entry(id).or_default().push(slot);
-        self.slot = Some(slot);
+        // The earlier list serves until this one is whole. One that has no names is of no use.
+        if let Some(earlier) = self
+            .slot
+            .replace(slot)
+            .and_then(|earlier| store.publishers.get_mut(earlier))
+            .filter(|earlier| earlier.is_live())
+        {
+            earlier.life = if earlier.span.is_some() {
+                Life::Leased(self.heard_at + self.resolver.cluster.lease)
+            } else {
+                Life::Gone
+            };
+        }
         Ok(())
     }
 

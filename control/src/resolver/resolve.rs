@@ -159,6 +159,7 @@ impl<'a> Piece<'a> {
             routes: Some(publisher.routes.clone()),
             grant,
             scope,
+            ticket: self.client.call_ticket(self.store, publisher),
         };
         self.bytes += offer.encoded_len();
         self.response.offers.push(offer);

@@ -60,6 +60,7 @@ impl Publisher {
 
 pub(super) struct Membership {
     pub member: Member,
+    pub secret: Vec<u8>,
     pub client: ClientId,
     pub leased_until: Option<Instant>,
 }

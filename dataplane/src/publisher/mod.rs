@@ -4,7 +4,6 @@ mod batch;
 mod events;
 mod flush;
 mod guard;
-mod registrar;
 mod requests;
 mod session;
 mod shutdown;
@@ -14,8 +13,8 @@ mod table;
 pub use batch::{Batch, Flushed};
 pub use events::{Client, Demand, PublisherEvent, WriteRequest};
 
-use crate::route::{Hub, tcp};
-use crate::{Config, Encode, Error, ErrorKind, Path, Pending, Reactor, Result};
+use crate::route::Hub;
+use crate::{Config, Encode, Path, Pending, Reactor, Result};
 use flush::Wait;
 use state::State;
 use std::net::SocketAddr;
@@ -23,7 +22,6 @@ use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 use table::Key;
-use tautline_identity::settings::{self, Settings};
 use tautline_protocol::{leb128, value};
 
 /// Publishes values under paths. Clones share one publisher.
@@ -36,7 +34,7 @@ pub struct Publisher(Arc<Shared>);
 struct Shared {
     hub: Arc<Hub<State>>,
     reactor: Reactor,
-    address: SocketAddr,
+    address: Option<SocketAddr>,
     flush_timeout: Duration,
 }
 
@@ -66,23 +64,13 @@ impl Publisher {
     /// Starts a publisher on `reactor`.
     pub fn on(reactor: &Reactor, config: &Config) -> Result<Self> {
         let settings = &config.0;
-        let (listener, bound) = tcp::listen(listen_address(settings)?)?;
-        let address = advertised_address(settings, bound)?;
-        let state =
-            State::new(settings, reactor.doorbells().len(), (listener, address), Instant::now())?;
-        if !bound.ip().to_canonical().is_loopback() && !state.is_guarded() && !settings.insecure {
-            let cause = format!(
-                "anyone who can reach {bound} could subscribe; give this publisher an identity \
-                 (see `taut init`), or allow it with `--insecure` or `insecure = true`"
-            );
-            return Err(Error::new(ErrorKind::Config, cause));
-        }
+        let (state, address) = State::new(settings, reactor, Instant::now())?;
         let (hub, flush_timeout) = (Hub::start(reactor, state), settings.publisher.flush_timeout.0);
         Ok(Self(Arc::new(Shared { hub, reactor: reactor.clone(), address, flush_timeout })))
     }
 
-    /// The address that subscribers are given.
-    pub fn address(&self) -> SocketAddr {
+    /// The address at which subscribers reach it directly, if it listens on one.
+    pub fn address(&self) -> Option<SocketAddr> {
         self.0.address
     }
 
@@ -244,49 +232,4 @@ impl Drop for DefaultPublisher {
     fn drop(&mut self) {
         self.publisher.act(|state| state.disclaim(&self.root));
     }
-}
-
-/// This host's address on the way to the control plane, which others can most likely reach too.
-fn facing_control(settings: &Settings) -> Result<std::net::IpAddr> {
-    let mut failure = Error::new(ErrorKind::Config, "no address of the control plane is given");
-    for address in &settings.control.0 {
-        settings::check_address(address)?;
-        let mut found = settings::resolve(address)
-            .inspect_err(|cause| failure = tcp::broken(cause))
-            .unwrap_or_default();
-        found.sort_by_key(SocketAddr::is_ipv6);
-        if let Some(own) = found
-            .into_iter()
-            .find_map(|peer| tcp::facing(peer).map_err(|cause| failure = cause).ok())
-        {
-            return Ok(own);
-        }
-    }
-    Err(failure)
-}
-
-fn listen_address(settings: &Settings) -> Result<SocketAddr> {
-    settings.publisher.listen.map_or_else(|| Ok((facing_control(settings)?, 0).into()), Ok)
-}
-
-fn advertised_address(settings: &Settings, bound: SocketAddr) -> Result<SocketAddr> {
-    let Some(given) = &settings.publisher.advertise else {
-        return Ok(if bound.ip().is_unspecified() {
-            (facing_control(settings)?, bound.port()).into()
-        } else {
-            bound
-        });
-    };
-    let with_port = match given.trim_matches(['[', ']']).parse::<std::net::IpAddr>() {
-        Ok(ip) => SocketAddr::new(ip, bound.port()).to_string(),
-        Err(_) if given.contains(':') => given.clone(),
-        Err(_) => format!("{given}:{}", bound.port()),
-    };
-    let unusable = |cause| Error::new(ErrorKind::Config, format_args!("cannot advertise: {cause}"));
-    let found = settings::resolve(&with_port).map_err(unusable)?;
-    let best = found
-        .into_iter()
-        .filter(|found| !found.ip().is_unspecified())
-        .min_by_key(|found| found.is_ipv4() != bound.is_ipv4());
-    best.ok_or_else(|| unusable(format!("nobody can connect to {with_port}")))
 }

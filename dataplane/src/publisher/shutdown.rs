@@ -73,6 +73,7 @@ impl State {
             }
             self.enter(Phase::Leaving(now));
             self.links.stop_listening();
+            self.listener.iter_mut().for_each(|listener| listener.stop(&mut self.links));
             self.registrar.leave(&mut self.directory, &mut self.links, now);
             for link in self.sessions.keys().collect::<Vec<_>>() {
                 self.sessions[link].progress_at = now;

@@ -1,28 +1,28 @@
 //! The publisher's state machine: its names, its sessions and their timers.
 
+use super::Client;
 use super::events::Inbox;
 use super::flush::Wait;
-use super::registrar::Registrar;
 use super::session::{Session, weight};
 use super::shutdown::Shutdown;
 use super::table::{Key, Member, Table};
-use super::{Client, guard};
+use crate::broker::listener::{Listener, Parts};
 use crate::pending::Promise;
-use crate::resolver::{Directory, HOME, Notice};
-use crate::route::{LinkId, Links, Opened, Role};
-use crate::{Error, ErrorKind, Path, Result};
+use crate::resolver::{Directory, HOME, Notice, Registrar};
+use crate::route::{self, LinkId, Links, Opened, Role, address, tcp};
+use crate::{Error, ErrorKind, Path, Reactor, Result, Route};
 use ahash::AHashSet;
 use slotmap::SecondaryMap;
 use smallvec::SmallVec;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::os::fd::OwnedFd;
 use std::task::{Poll, Waker, ready};
 use std::time::{Duration, Instant};
 use tautline_identity::settings::{self, Settings};
 use tautline_protocol::item;
 use tautline_protocol::limits::{CONTROL_MESSAGE_BYTES, SESSION_MESSAGE_BYTES};
 use tautline_protocol::message::control::Routes;
+use tautline_protocol::message::hello::Purpose;
 use tautline_protocol::message::session::{Tell, ToPublisher, ToSubscriber};
 use tautline_protocol::message::{Code, Empty, Refusal};
 use tautline_protocol::pattern_map::PatternMap;
@@ -47,6 +47,8 @@ pub(super) struct State {
     pub inbox: Inbox,
     pub directory: Directory,
     pub registrar: Registrar,
+    /// Its place at a broker, if it is reached through one.
+    pub listener: Option<Listener>,
     pub shutdown: Shutdown,
     scheduled: Vec<LinkId>,
     sweep_at: Option<Instant>,
@@ -54,12 +56,12 @@ pub(super) struct State {
 }
 
 impl State {
+    /// Also gives the address that it advertises, if it listens.
     pub fn new(
         settings: &Settings,
-        cores: usize,
-        (listener, address): (OwnedFd, SocketAddr),
+        reactor: &Reactor,
         now: Instant,
-    ) -> Result<Self> {
+    ) -> Result<(Self, Option<SocketAddr>)> {
         if settings.publisher.backlog_bytes == 0
             || settings.publisher.heartbeat.0 < Duration::from_millis(1)
         {
@@ -68,19 +70,38 @@ impl State {
                 "publisher.backlog_bytes and publisher.heartbeat must be above zero",
             ));
         }
-        let mut links = Links::new(cores);
+        let mut links = Links::new(reactor.doorbells().len());
         let directory = Directory::new(settings, &mut links, now)?;
-        links.listen(listener, guard::handshakes(settings, directory.credentials.key.clone())?);
+        let handshakes =
+            route::handshakes(settings, Purpose::Session, directory.credentials.key.clone())?;
+        let (via, mut advertised) = (settings.publisher.via.map_or(Route::Tcp, |via| via.0), None);
+        if via == Route::Tcp || settings.publisher.listen.is_some() {
+            let (socket, bound) = tcp::listen(address::for_publisher(settings)?)?;
+            advertised = Some(address::advertised(settings, bound)?);
+            links.listen(socket, handshakes.clone());
+        }
         let service_principal = settings.identity.service_principal.clone().unwrap_or_default();
-        let registrar = Registrar::new(
-            Routes { tcp: address.to_string(), clear: settings.clear, service_principal },
-            now,
-        );
+        let tcp = advertised.map(|address| address.to_string()).unwrap_or_default();
+        let routes = Routes { tcp, clear: settings.clear, service_principal, ..Routes::default() };
+        let (mut registrar, mut listener) = (Registrar::new(now), None);
+        match via {
+            Route::Broker => {
+                listener = Some(Listener::new(
+                    routes,
+                    handshakes,
+                    settings.broker.keepalive.0,
+                    &mut links,
+                    now,
+                ))
+            }
+            _ => registrar.set_routes(Ok(routes), &mut links),
+        }
         let (table, sessions, full, flushers, wake_flushers_at, interest, defaults, demands) =
             Default::default();
         let (inbox, shutdown, scheduled, sweep_at, partial_bytes) = Default::default();
         let settings = settings.publisher.clone();
-        Ok(Self {
+        let state = Self {
+            listener,
             links,
             table,
             sessions,
@@ -98,7 +119,24 @@ impl State {
             scheduled,
             sweep_at,
             partial_bytes,
-        })
+        };
+        Ok((state, advertised))
+    }
+
+    /// The listener, if `link` is its own or is not given.
+    fn listener(&mut self, link: Option<LinkId>) -> Option<(&mut Listener, Parts<'_>)> {
+        let listener = self
+            .listener
+            .as_mut()
+            .filter(|listener| link.is_none_or(|link| listener.owns(link)))?;
+        Some((
+            listener,
+            Parts {
+                links: &mut self.links,
+                directory: &mut self.directory,
+                registrar: &mut self.registrar,
+            },
+        ))
     }
 
     pub fn publish(
@@ -299,10 +337,18 @@ impl Role for State {
     fn opened(&mut self, link: LinkId, opened: Opened, now: Instant) {
         if self.directory.owns(link) {
             return self.directory.opened(link, &mut self.links, now);
+        } else if self
+            .listener
+            .as_mut()
+            .is_some_and(|listener| !listener.settled(link) && listener.owns(link))
+        {
+            return;
         }
         let (client, heartbeat) = (Client::new(opened.address), self.settings.heartbeat.0);
-        self.sessions
-            .insert(link, Session::new(client, opened.peer, self.is_guarded(), heartbeat, now));
+        self.sessions.insert(
+            link,
+            Session::new(client, opened.peer, self.directory.needs_grants(), heartbeat, now),
+        );
         if self.directory.cluster(HOME).root.is_none() {
             self.refuse(
                 link,
@@ -320,6 +366,9 @@ impl Role for State {
     }
 
     fn received(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
+        if let Some((listener, parts)) = self.listener(Some(link)) {
+            return listener.received(plaintext, parts, now);
+        }
         match self.directory.owns(link) {
             true => self.directory.received(link, plaintext, &mut self.links, now),
             false => self.take_asks(link, plaintext, now),
@@ -340,10 +389,18 @@ impl Role for State {
         } else if let Some(session) = self.sessions.get(link) {
             tracing::debug!("the session of {} has ended: {cause}", session.client);
             self.end_session(link);
+        } else if let Some((listener, parts)) = self.listener(None)
+            && !listener.settled(link)
+            && listener.owns(link)
+        {
+            listener.closed(&cause, parts, now);
         }
     }
 
     fn tick(&mut self, now: Instant) {
+        if let Some((listener, parts)) = self.listener(None) {
+            listener.tick(parts, now);
+        }
         self.directory.tick(&mut self.links, now);
         self.registrar.drop_laggards(
             self.table.ids.len(),
@@ -369,16 +426,24 @@ impl Role for State {
             if let Notice::Up(_) = notice {
                 self.sweep_by(now);
             }
-            self.registrar.notice(
-                notice,
-                &self.defaults,
+            let notice = match self.listener(None) {
+                Some((listener, parts)) => listener.notice(notice, parts, now),
+                None => Some(notice),
+            };
+            notice.into_iter().for_each(|notice| {
+                self.registrar.notice(notice, &mut self.directory, &mut self.links, now)
+            });
+        }
+        if let Some((listener, parts)) = self.listener(None) {
+            listener.work(parts, now);
+        }
+        if self.registrar.dirty {
+            self.registrar.work(
+                (&self.table.ids, &self.defaults),
                 &mut self.directory,
                 &mut self.links,
                 now,
             );
-        }
-        if self.registrar.dirty {
-            self.registrar.work(&self.table.ids, &mut self.directory, &mut self.links, now);
         }
         let count = self.scheduled.len();
         for at in 0..count {

@@ -31,7 +31,7 @@ pub(crate) enum Completion<'a> {
     /// The whole buffer has been sent, or never will be.
     Sent(Vec<u8>, io::Result<()>),
     /// A watched descriptor may be ready.
-    Ready(#[allow(dead_code)] Interest),
+    Ready(Interest),
 }
 
 pub(crate) type Sink<'a> = dyn FnMut(Owner, Token, Completion<'_>) + 'a;

@@ -76,6 +76,17 @@ impl Reactor {
         Ok(Self(Arc::new(inner)))
     }
 
+    /// A server takes every CPU unless it is told otherwise.
+    pub(crate) fn for_server(config: &Config) -> Result<Self> {
+        let settings = &config.0.reactor;
+        let all = thread::available_parallelism().map_or(1, |count| count.get().min(MAX_CORES));
+        Self::threaded(&if settings.cores.is_none() && settings.pin.is_empty() {
+            config.clone().cores(all)
+        } else {
+            config.clone()
+        })
+    }
+
     /// Makes the calling thread the only core, so that nothing is handed between threads.
     ///
     /// The core runs inside this thread's flushes, writes and blocking calls, and in

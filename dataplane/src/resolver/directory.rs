@@ -159,6 +159,12 @@ impl Directory {
         )
     }
 
+    /// Whether those who connect to this client must show grants.
+    pub fn needs_grants(&self) -> bool {
+        self.credentials.is_named()
+            || self.clusters().any(|(_, cluster)| cluster.grant_lifetime.is_some())
+    }
+
     /// Whether the cluster has been answering for a whole grant lifetime, in which any subscriber
     /// that may could have renewed its grant.
     pub fn has_been_steady(&self, cluster: ClusterId, now: Instant) -> bool {

@@ -1,10 +1,14 @@
 //! The client's side of the control plane.
 
 mod directory;
+mod enrolment;
 mod reader;
+mod registrar;
 
 pub(crate) use directory::{ClusterId, Directory, HOME, Notice, ReplicaId};
+pub(crate) use enrolment::{Enrolment, tolerate_outage};
 pub(crate) use reader::Reader;
+pub(crate) use registrar::Registrar;
 
 /// The most paths in one request, so that a large batch cannot hold a replica up.
 pub(crate) const PIECE_PATHS: usize = 2048;

@@ -41,6 +41,7 @@ pub(super) struct Carrier<R: Role> {
     progressed: Vec<Token>,
     sent: Vec<(LinkId, Vec<u8>)>,
     failed: Vec<(Token, Error)>,
+    unsendable: Vec<Token>,
     // What the role has left for `run`.
     orders: Vec<Order>,
     frames: Vec<(LinkId, Vec<u8>)>,
@@ -50,7 +51,8 @@ impl<R: Role> Carrier<R> {
     pub fn new(hub: Arc<Hub<R>>, core: usize, owner: Owner) -> Self {
         let (connections, tokens, listener, accept_again, opening, steps, steps_out, spare) =
             Default::default();
-        let (accepted, connected, progressed, sent, failed, orders, frames) = Default::default();
+        let (accepted, connected, progressed, sent, failed, unsendable, orders, frames) =
+            Default::default();
         Self {
             hub,
             core,
@@ -68,6 +70,7 @@ impl<R: Role> Carrier<R> {
             progressed,
             sent,
             failed,
+            unsendable,
             orders,
             frames,
         }
@@ -84,9 +87,10 @@ impl<R: Role> Carrier<R> {
     ) {
         while !ways.is_empty() {
             let Ok(address) = ways[0].address.parse() else { return self.look_up(link, ways) };
-            let Way { route, handshakes, .. } = ways.remove(0);
+            let Way { route, handshakes, keepalive, .. } = ways.remove(0);
             match tcp::connect(address).and_then(|fd| io.add(fd, self.owner)) {
                 Ok(token) => {
+                    keepalive.inspect(|&interval| tcp::keep_alive(io.fd(token), interval, false));
                     io.watch(token, Interest::Write);
                     self.tokens.insert(link, token);
                     let opening = Opening {
@@ -97,7 +101,7 @@ impl<R: Role> Carrier<R> {
                     let stage = Stage::Opening(Box::new(opening));
                     return self.track(
                         token,
-                        Connection { link: Some(link), route, address, stage },
+                        Connection { link: Some(link), route, address, stage, half_over: false },
                         now,
                     );
                 }
@@ -128,15 +132,41 @@ impl<R: Role> Carrier<R> {
         });
     }
 
-    fn adopt(&mut self, io: &mut dyn Io, fd: OwnedFd, handshakes: &Handshakes, now: Instant) {
-        let Ok(token) = io.add(fd, self.owner) else { return };
-        let Ok(address) = tcp::peer_address(io.fd(token)) else { return io.close(token) };
-        io.receive(token, true);
-        let stage = Stage::Opening(Box::new(Opening {
-            handshake: Some(handshakes()),
+    fn adopt(
+        &mut self,
+        io: &mut dyn Io,
+        fd: OwnedFd,
+        handshakes: &Handshakes,
+        link: Option<LinkId>,
+        now: Instant,
+    ) {
+        let token = match (io.add(fd, self.owner), link) {
+            (Ok(token), _) => token,
+            (Err(cause), link) => {
+                return link
+                    .into_iter()
+                    .for_each(|link| self.report_closed(link, tcp::broken(&cause), now));
+            }
+        };
+        let (address, handshake) = (tcp::peer_address(io.fd(token)), handshakes());
+        let opening = Opening {
+            unstarted: handshake.is_instant(),
+            handshake: Some(handshake),
             ..Opening::default()
-        }));
-        self.track(token, Connection { link: None, route: Route::Tcp, address, stage }, now);
+        };
+        self.track(
+            token,
+            Connection {
+                link,
+                route: Route::Tcp,
+                address,
+                stage: Stage::Opening(Box::new(opening)),
+                half_over: false,
+            },
+            now,
+        );
+        link.map(|link| self.tokens.insert(link, token));
+        self.progressed.push(token);
     }
 
     fn track(&mut self, token: Token, connection: Connection, now: Instant) {
@@ -166,7 +196,10 @@ impl<R: Role> Carrier<R> {
         else {
             return;
         };
-        if let Some(step) = opening.next_step() {
+        let is_instant = opening.handshake.as_ref().is_some_and(|handshake| handshake.is_instant());
+        if is_instant && let Some(step) = opening.next_step() {
+            opening.stepped(step());
+        } else if let Some(step) = opening.next_step() {
             let (steps, doorbell) = (self.steps.clone(), self.hub.doorbells[self.core].clone());
             self.steps_out += 1;
             workers::spawn(move || {
@@ -260,11 +293,15 @@ impl<R: Role> Carrier<R> {
             Order::StopListening => {
                 self.listener.take().into_iter().for_each(|(token, _)| io.close(token))
             }
-            Order::Adopt(fd, handshakes) => self.adopt(io, fd, &handshakes, now),
+            Order::Adopt(fd, handshakes, link) => self.adopt(io, fd, &handshakes, link, now),
+            Order::ShutDown(link) => {
+                self.tokens.get(link).into_iter().for_each(|&token| tcp::shut_down(io.fd(token)))
+            }
             Order::Dial(link, ways, earlier) => self.dial(io, link, ways, earlier, now),
             Order::Receive(link, on) => {
                 if let Some(&token) = self.tokens.get(link)
-                    && let Stage::Open(..) = self.connections[token].stage
+                    && let Connection { stage: Stage::Open(..), half_over: false, .. } =
+                        self.connections[token]
                 {
                     io.receive(token, on);
                 }
@@ -318,7 +355,7 @@ impl<R: Role> Carrier<R> {
             }
             for (fd, (_, handshakes)) in self.accepted.drain(..).zip(self.listener.iter().cycle()) {
                 let core = role.links().next_core();
-                role.links().order(core, Order::Adopt(fd, handshakes.clone()));
+                role.links().order(core, Order::Adopt(fd, handshakes.clone(), None));
             }
             for (link, spent) in self.sent.drain(..) {
                 role.links().writable(link, spent, now);
@@ -339,6 +376,11 @@ impl<R: Role> Carrier<R> {
         }
         next
     }
+}
+
+/// Whether a link whose peer has closed its half stays open for sending.
+fn is_kept<R: Role>(hub: &Hub<R>, core: usize, link: LinkId) -> bool {
+    hub.with_except(1 << core, |role| !role.links().is_live(link) || role.half_closed(link))
 }
 
 /// Opens what has arrived, and gives the role the whole items in it.
@@ -383,8 +425,8 @@ impl<R: Role> Service for Carrier<R> {
                 }
                 self.progressed.push(token);
             }
-            (Some(Connection { link: Some(link), stage, .. }), completion) => {
-                let Stage::Open(_, opener) = stage else { return };
+            (Some(Connection { link: Some(link), stage, half_over, .. }), completion) => {
+                let Stage::Open(sealer, opener) = stage else { return };
                 let cause = match completion {
                     Completion::Received(bytes) => {
                         opener.borrow(&mut self.spare);
@@ -394,10 +436,18 @@ impl<R: Role> Service for Carrier<R> {
                         cause
                     }
                     Completion::Sent(spent, Ok(())) => return self.sent.push((*link, spent)),
-                    // What the peer sent before it went is still to be read, and then the end is seen.
-                    Completion::Sent(_, Err(_)) => {
-                        return self.orders.push(Order::Receive(*link, true));
+                    Completion::Sent(_, Err(cause)) if std::mem::replace(half_over, true) => {
+                        tcp::broken(cause)
                     }
+                    Completion::Ended(Ok(()))
+                        if sealer.is_bare()
+                            && !std::mem::replace(half_over, true)
+                            && is_kept(&self.hub, self.core, *link) =>
+                    {
+                        return;
+                    }
+                    // What the peer sent before it went is still to be read, and then the end is seen.
+                    Completion::Sent(_, Err(_)) => return self.unsendable.push(token),
                     Completion::Ended(result) => ended(result),
                     _ => return,
                 };
@@ -412,6 +462,10 @@ impl<R: Role> Service for Carrier<R> {
         if !self.opening.is_empty() || self.steps_out > 0 {
             self.advance_handshakes(io, now);
         }
+        self.unsendable
+            .drain(..)
+            .filter(|&token| self.connections.contains_key(token))
+            .for_each(|token| io.receive(token, true));
         for (token, cause) in std::mem::take(&mut self.failed) {
             self.fail(io, token, cause, now);
         }
@@ -439,7 +493,8 @@ impl<R: Role> Service for Carrier<R> {
             io.accept(*token, true);
         }
         let handshake = self.opening.front().map(|&(deadline, _)| deadline);
-        Next::At([tick_at, self.accept_again, handshake].into_iter().flatten().min())
+        let adopted = (!self.progressed.is_empty()).then_some(now);
+        Next::At([tick_at, self.accept_again, handshake, adopted].into_iter().flatten().min())
     }
 }
 

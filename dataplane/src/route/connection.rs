@@ -14,6 +14,8 @@ pub(super) struct Connection {
     pub route: Route,
     pub address: SocketAddr,
     pub stage: Stage,
+    /// One direction of a bare stream is over: it has ended, or a send has failed.
+    pub half_over: bool,
 }
 
 pub(super) enum Stage {

@@ -28,13 +28,16 @@ struct Link {
     listed: bool,
     paused: bool,
     finishing: bool,
+    /// Its sending half closes when the outbox is empty.
+    shutting: bool,
 }
 
 pub(super) enum Order {
     Listen(OwnedFd, Handshakes),
     StopListening,
-    /// Takes on a connection that another core accepted.
-    Adopt(OwnedFd, Handshakes),
+    /// Takes on a connection that was accepted elsewhere, for a link if it has one already.
+    Adopt(OwnedFd, Handshakes, Option<LinkId>),
+    ShutDown(LinkId),
     /// With the reason why an earlier way failed.
     Dial(LinkId, Vec<Way>, Option<crate::Error>),
     Receive(LinkId, bool),
@@ -104,6 +107,14 @@ impl Links {
         link
     }
 
+    /// Makes a link of a connected socket, as its accepting side.
+    pub fn take_on(&mut self, socket: OwnedFd, handshakes: Handshakes) -> LinkId {
+        let core = self.next_core();
+        let link = self.insert(core);
+        self.order(core, Order::Adopt(socket, handshakes, Some(link)));
+        link
+    }
+
     /// Queues encoded items, and gives the backlog.
     #[inline]
     pub fn send_bytes(&mut self, id: LinkId, bytes: &[u8]) -> usize {
@@ -153,6 +164,14 @@ impl Links {
 
     pub fn is_paused(&self, id: LinkId) -> bool {
         self.table.get(id).is_some_and(|link| link.paused)
+    }
+
+    /// Sends what is queued, then closes the sending half.
+    pub fn shut_down(&mut self, id: LinkId) {
+        if let Some(link) = self.table.get_mut(id) {
+            link.shutting = true;
+            link.offer(id, &mut self.cores, &mut self.alerts);
+        }
     }
 
     /// Sends what is queued, then closes. The role hears no more of the link.
@@ -239,7 +258,7 @@ impl Links {
         }
         if let Some(link) = self.table.get_mut(id) {
             link.writable = true;
-            if link.outbox.len() > 0 || link.finishing {
+            if link.outbox.len() > 0 || link.finishing || link.shutting {
                 link.offer(id, &mut self.cores, &mut self.alerts);
             }
         }
@@ -273,6 +292,8 @@ impl Links {
             } else if link.finishing {
                 self.table.remove(id);
                 orders.push(Order::Close(id, false));
+            } else if std::mem::take(&mut link.shutting) {
+                orders.push(Order::ShutDown(id));
             }
         }
     }

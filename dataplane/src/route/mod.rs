@@ -4,13 +4,16 @@
 //! threads and the cores. The lock is taken once a flush or a read, never once an update. Sealing,
 //! opening and all I/O happen outside it, on the core that owns the connection.
 
+pub(crate) mod address;
 mod carrier;
 mod connection;
+mod doorman;
 mod hub;
 mod links;
 mod outbox;
 pub(crate) mod tcp;
 
+pub(crate) use doorman::handshakes;
 pub(crate) use hub::Hub;
 pub(crate) use links::{LinkId, Links};
 
@@ -27,6 +30,8 @@ pub(crate) struct Way {
     /// `host:port`. A name is looked up each time, off the cores.
     pub address: String,
     pub handshakes: Handshakes,
+    /// How often TCP probes the connection while it is idle.
+    pub keepalive: Option<std::time::Duration>,
 }
 
 impl Way {
@@ -34,7 +39,12 @@ impl Way {
         address: &str,
         handshakes: impl Fn() -> Box<dyn Handshake> + Send + Sync + 'static,
     ) -> Self {
-        Self { route: Route::Tcp, address: address.into(), handshakes: Arc::new(handshakes) }
+        Self {
+            route: Route::Tcp,
+            address: address.into(),
+            handshakes: Arc::new(handshakes),
+            keepalive: None,
+        }
     }
 }
 
@@ -59,6 +69,11 @@ pub(crate) trait Role: Send + 'static {
 
     /// A frame has left the link's outbox.
     fn drained(&mut self, _link: LinkId, _now: Instant) {}
+
+    /// A bare link will send no more. Says whether to keep it open for sending.
+    fn half_closed(&mut self, _link: LinkId) -> bool {
+        false
+    }
 
     /// A link has failed to open or has ended, other than by [`Links::abort`].
     fn closed(&mut self, link: LinkId, cause: Error, now: Instant);

@@ -36,8 +36,29 @@ pub(crate) fn connected(fd: BorrowedFd<'_>) -> io::Result<()> {
     SockRef::from(&fd).take_error()?.map_or(Ok(()), Err)
 }
 
-pub(crate) fn peer_address(fd: BorrowedFd<'_>) -> io::Result<SocketAddr> {
-    SockRef::from(&fd).peer_addr()?.as_socket().ok_or(io::ErrorKind::Unsupported.into())
+/// All zeros for a socket that is not on IP, or has been reset.
+pub(crate) fn peer_address(fd: BorrowedFd<'_>) -> SocketAddr {
+    SockRef::from(&fd)
+        .peer_addr()
+        .ok()
+        .and_then(|peer| peer.as_socket())
+        .unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into())
+}
+
+pub(crate) fn shut_down(fd: BorrowedFd<'_>) {
+    let _ = SockRef::from(&fd).shutdown(std::net::Shutdown::Write);
+}
+
+/// Probes an idle connection at `interval`, and gives it up after three probes go unanswered.
+/// With `strict`, data that goes unacknowledged for as long ends it too.
+pub(crate) fn keep_alive(fd: BorrowedFd<'_>, interval: Duration, strict: bool) {
+    // The kernel counts in whole seconds, up to about nine hours.
+    let interval = interval.clamp(Duration::from_secs(1), Duration::from_secs(32_000));
+    let (socket, retry) = (SockRef::from(&fd), interval.min(Duration::from_secs(10)));
+    let _ = socket.set_tcp_keepalive(
+        &socket2::TcpKeepalive::new().with_time(interval).with_interval(retry).with_retries(3),
+    );
+    let _ = socket.set_tcp_user_timeout(strict.then_some(interval + 3 * retry));
 }
 
 /// Makes closing drop unsent bytes, which the kernel would keep for minutes for a frozen peer.

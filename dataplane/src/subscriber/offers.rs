@@ -1,8 +1,9 @@
 //! What the control plane says of publishers, checked, and the ways to reach them that follow from it.
 
 use super::state::State;
+use crate::broker::listener;
 use crate::resolver::ClusterId;
-use crate::route::Way;
+use crate::route::{Handshakes, Way};
 use crate::{Error, ErrorKind, Result, Route};
 use smallvec::SmallVec;
 use std::sync::Arc;
@@ -10,9 +11,10 @@ use std::time::Instant;
 use tautline_protocol::Malformed;
 use tautline_protocol::handshake::{Client, Dial};
 use tautline_protocol::key::PublicKey;
-use tautline_protocol::message::control::{Group, Offer, Response, Routes};
+use tautline_protocol::message::control::{Group, Offer, Response, Routes, Ticket};
 use tautline_protocol::message::hello::Purpose;
 use tautline_protocol::message::session::Grant;
+use tautline_protocol::printable::Printable;
 use tautline_protocol::record::Cipher;
 use tautline_protocol::rights::Access;
 
@@ -25,6 +27,7 @@ pub(super) struct Offered {
     pub publisher: (u64, PublicKey),
     pub routes: Routes,
     pub grant: Option<Grant>,
+    ticket: Option<Ticket>,
     /// Where the publisher may be believed.
     pub scope: Access,
     pub received: Instant,
@@ -51,6 +54,7 @@ impl Offered {
                 publisher,
                 routes,
                 grant,
+                ticket: offer.ticket.clone(),
                 scope: Access::from_rules(&offer.scope),
                 received,
             }))
@@ -60,7 +64,7 @@ impl Offered {
 
     /// The routes offered, tightest first, each with its address.
     pub fn routes(&self) -> Vec<(Route, String)> {
-        [(Route::Tcp, &self.routes.tcp)]
+        [(Route::Tcp, &self.routes.tcp), (Route::Broker, &self.routes.broker)]
             .into_iter()
             .filter(|(_, address)| !address.is_empty())
             .map(|(route, address)| (route, address.clone()))
@@ -138,28 +142,47 @@ impl State {
     }
 
     pub fn ways(&self, offer: &Offered) -> Result<Vec<Way>> {
-        let credentials = &self.directory.credentials;
-        let terms = credentials.peer_terms(
-            Purpose::Session,
-            offer.publisher.1,
-            &offer.routes.service_principal,
-        );
-        let clear = self.allows_clear && offer.routes.clear && offer.grant.is_none();
-        let dial = move || {
-            if clear {
-                Dial { ciphers: &[Cipher::Clear], server_key: None, ..terms() }
-            } else {
-                terms()
-            }
+        if !offer.routes.tunnel.is_empty() {
+            return Err(Error::new(ErrorKind::NotFound, "it is a tunnel, for `taut connect`"));
+        }
+        let handshakes = |ciphers: &'static [Cipher]| -> Handshakes {
+            let terms = self.directory.credentials.peer_terms(
+                Purpose::Session,
+                offer.publisher.1,
+                &offer.routes.service_principal,
+            );
+            let server_key = (ciphers != [Cipher::Clear]).then_some(offer.publisher.1);
+            Arc::new(move || Box::new(Client::new(Dial { ciphers, server_key, ..terms() })))
         };
-        let tcp = Way::tcp(&offer.routes.tcp, move || Box::new(Client::new(dial())));
-        let allowed = |route| self.settings.route.is_none_or(|only| only.0 == route);
-        let ways: Vec<_> = offer
+        let clear = self.allows_clear && offer.routes.clear && offer.grant.is_none();
+        let mut ways = Vec::new();
+        for (route, address) in offer
             .routes()
             .into_iter()
-            .filter(|&(route, _)| allowed(route))
-            .map(|(route, address)| Way { route, address, ..tcp.clone() })
-            .collect();
+            .filter(|&(route, _)| self.settings.route.is_none_or(|only| only.0 == route))
+        {
+            match (route, &offer.ticket) {
+                (Route::Broker, Some(ticket)) => ways.push(listener::way(
+                    ticket,
+                    [0; 16],
+                    handshakes(Cipher::BROKERED),
+                    self.keepalive,
+                )),
+                (Route::Broker, None) if ways.is_empty() => {
+                    let cause = format!(
+                        "its broker, {}, is not a member of the cluster that holds it",
+                        Printable(&address)
+                    );
+                    return Err(Error::new(ErrorKind::Unreachable, cause));
+                }
+                (Route::Broker, None) => {}
+                _ => {
+                    let handshakes =
+                        handshakes(if clear { &[Cipher::Clear] } else { Cipher::sealed() });
+                    ways.push(Way::tcp(&address, move || handshakes()));
+                }
+            }
+        }
         match (ways.is_empty(), self.settings.route) {
             (true, Some(only)) => Err(Error::new(
                 ErrorKind::Unreachable,

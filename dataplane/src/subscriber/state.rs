@@ -36,6 +36,7 @@ pub(super) struct State {
     pub links: Links,
     pub settings: settings::Subscriber,
     pub allows_clear: bool,
+    pub keepalive: Duration,
     pub directory: Directory,
     pub reader: Reader<Job>,
     pub wants: Wants,
@@ -67,11 +68,13 @@ impl State {
         let (reader, wants, watches, lookups, sources, by_link, by_publisher) = Default::default();
         let entries = Entries::new(settings.subscriber.max_paths);
         let (queue, writes, paused, stuck_since, sweep_at) = Default::default();
-        let (settings, allows_clear) = (settings.subscriber.clone(), settings.clear);
+        let (allows_clear, keepalive, settings) =
+            (settings.clear, settings.broker.keepalive.0, settings.subscriber.clone());
         Ok(Self {
             links,
             settings,
             allows_clear,
+            keepalive,
             directory,
             reader,
             wants,

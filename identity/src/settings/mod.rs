@@ -48,6 +48,7 @@ tables! {
         subscriber: Subscriber,
         resolver: Resolver,
         server: Server,
+        broker: Broker,
     }
     Identity {
         key_file: Option<PathBuf>,
@@ -68,6 +69,7 @@ tables! {
     Publisher {
         listen: Option<SocketAddr>,
         advertise: Option<String>,
+        via: Option<Parsed<Route>>,
         heartbeat: Span = millis(5_000),
         flush_timeout: Span = millis(1_000),
         shutdown_timeout: Span = millis(5_000),
@@ -86,6 +88,14 @@ tables! {
         timeout_per_read: Span = Span(Duration::from_micros(6)),
         timeout_per_write: Span = Span(Duration::from_micros(12)),
         hedge_after: Span = millis(250),
+    }
+    Broker {
+        keepalive: Span = millis(120_000),
+        write_timeout: Span = millis(3_600_000),
+        drain_timeout: Span = millis(30_000),
+        secret_lifetime: Span = millis(600_000),
+        listeners_per_identity: u32 = 65_536,
+        tunnels_per_identity: u32 = 4_096,
     }
     Server {
         listen: Option<SocketAddr>,

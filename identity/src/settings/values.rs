@@ -98,10 +98,12 @@ impl FromStr for Idle {
 pub enum Route {
     /// A direct connection.
     Tcp,
+    /// A tunnel that a broker splices, to a publisher behind NAT.
+    Broker,
 }
 
 impl Route {
-    const NAMED: &[(&str, Self)] = &[("tcp", Self::Tcp)];
+    const NAMED: &[(&str, Self)] = &[("tcp", Self::Tcp), ("broker", Self::Broker)];
 }
 
 impl FromStr for Route {

@@ -3,9 +3,11 @@
 //! A step may block, because a mechanism may have to ask a KDC or a token issuer. Run it off the
 //! threads that carry data.
 
+mod brokered;
 mod client;
 mod server;
 
+pub use brokered::{Bare, Brokered};
 pub use client::{Client, Dial};
 pub use server::{Listen, Server};
 
@@ -87,6 +89,11 @@ pub trait Handshake: Send {
         input: &[u8],
         output: &mut Vec<u8>,
     ) -> Result<Option<Established>, Refusal>;
+
+    /// Whether it ends with its first step, which needs no input and does not block.
+    fn is_instant(&self) -> bool {
+        false
+    }
 }
 
 /// The other end of an established connection.

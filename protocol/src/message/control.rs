@@ -8,7 +8,7 @@ use super::{Empty, Refusal};
 pub struct Request {
     #[prost(uint64, tag = "1")]
     pub id: u64,
-    #[prost(oneof = "Query", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13")]
+    #[prost(oneof = "Query", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14")]
     pub query: Option<Query>,
 }
 
@@ -17,7 +17,7 @@ pub enum Query {
     /// Renews the leases of this connection.
     #[prost(message, tag = "2")]
     Renew(Renew),
-    /// Opens a publisher's list of names, empty.
+    /// Opens a publisher's list of names, empty. It is sent again when the routes change.
     #[prost(message, tag = "3")]
     Register(Registration),
     #[prost(message, tag = "4")]
@@ -47,6 +47,32 @@ pub enum Query {
     Join(Member),
     #[prost(message, tag = "13")]
     Members(Empty),
+    /// A ticket to listen at some broker.
+    #[prost(message, tag = "14")]
+    Ticket(TicketRequest),
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct TicketRequest {
+    #[prost(fixed64, tag = "1")]
+    pub publisher: u64,
+    /// As in [`Routes`].
+    #[prost(string, tag = "2")]
+    pub tunnel: String,
+    /// A broker to pick only if there is no other.
+    #[prost(string, tag = "3")]
+    pub avoid: String,
+}
+
+/// See [`crate::ticket`].
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Ticket {
+    #[prost(string, tag = "1")]
+    pub broker: String,
+    #[prost(bytes = "vec", tag = "2")]
+    pub sealed: Vec<u8>,
+    #[prost(bytes = "vec", tag = "3")]
+    pub key: Vec<u8>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -79,6 +105,12 @@ pub struct Routes {
     /// Its Kerberos service principal, or nothing.
     #[prost(string, tag = "3")]
     pub service_principal: String,
+    /// The broker at which it listens, or nothing.
+    #[prost(string, tag = "4")]
+    pub broker: String,
+    /// Its name, if it is a tunnel to a TCP service rather than a publisher of values.
+    #[prost(string, tag = "5")]
+    pub tunnel: String,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -144,6 +176,8 @@ pub struct Response {
     pub watchers: u32,
     #[prost(message, repeated, tag = "14")]
     pub members: Vec<Member>,
+    #[prost(message, optional, tag = "15")]
+    pub ticket: Option<Ticket>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -178,6 +212,9 @@ pub struct Offer {
     /// Where the subscriber may believe this publisher.
     #[prost(message, repeated, tag = "5")]
     pub scope: Vec<Rule>,
+    /// To call it at its broker.
+    #[prost(message, optional, tag = "6")]
+    pub ticket: Option<Ticket>,
 }
 
 /// The outcome that some resolved patterns share.
@@ -247,4 +284,7 @@ pub struct Member {
     /// Filled in by the replica, from the member's handshake.
     #[prost(bytes = "vec", tag = "3")]
     pub key: Vec<u8>,
+    /// What its tickets are sealed under. It is sent in a `Join`, and never in a list.
+    #[prost(bytes = "vec", tag = "4")]
+    pub secret: Vec<u8>,
 }

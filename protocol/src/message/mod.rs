@@ -5,6 +5,7 @@
 pub mod control;
 pub mod hello;
 pub mod session;
+pub mod tunnel;
 
 use crate::printable::Printable;
 use std::fmt;

@@ -91,7 +91,7 @@ fn the_documented_bytes_are_the_wire_format() {
     assert_eq!(encoded("hi").unwrap(), [16, 2, b'h', b'i']);
     assert_eq!(encoded(Value::Array(vec![true.into(), 7u8.into()])).unwrap(), [19, 3, 2, 3, 7]);
     let mut bytes = Vec::new();
-    let announce = Tell::Announce(Announce { id: 1, path: "/a".into() });
+    let announce = Tell::Announce(Announce { request: 0, id: 1, path: "/a".into() });
     item::put_message(&mut bytes, &ToSubscriber::from(announce));
     assert_eq!(bytes, [0, 8, 0x0a, 6, 0x08, 1, 0x12, 2, b'/', b'a']);
 }
@@ -99,7 +99,10 @@ fn the_documented_bytes_are_the_wire_format() {
 #[test]
 fn unknown_fields_and_messages_are_skipped() {
     let known: ToSubscriber = item::parse(&[0x0a, 4, 0x08, 1, 0x78, 9, 0xf8, 0x01, 5]).unwrap();
-    assert_eq!(known.tell, Some(Tell::Announce(Announce { id: 1, path: String::new() })));
+    assert_eq!(
+        known.tell,
+        Some(Tell::Announce(Announce { request: 0, id: 1, path: String::new() }))
+    );
     assert_eq!(item::parse::<ToSubscriber>(&[0xfa, 0x01, 1, 0]).unwrap().tell, None);
 }
 

@@ -1,5 +1,6 @@
 //! A place for one test: a folder, a loopback address, and the processes and clients in it.
 
+pub mod hosts;
 mod process;
 pub mod proxy;
 pub mod raw;

@@ -1,15 +1,19 @@
 //! Keeps every replica's list of this publisher's names equal to its table.
 
+use super::{ClusterId, Directory, Notice, PIECE_BYTES, PIECE_PATHS, ReplicaId};
 use crate::pending::Promise;
-use crate::resolver::{ClusterId, Directory, Notice, PIECE_BYTES, PIECE_PATHS, ReplicaId};
 use crate::route::Links;
 use crate::{Error, ErrorKind, Path, Result};
 use slotmap::SecondaryMap;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use tautline_protocol::grant::{GrantKey, Granted};
+use tautline_protocol::handshake::Peer;
 use tautline_protocol::key;
 use tautline_protocol::message::Empty;
 use tautline_protocol::message::control::{Change, Changes, Query, Registration, Response, Routes};
+use tautline_protocol::message::hello::Mechanism;
+use tautline_protocol::message::session::Grant;
 use tautline_protocol::path_map::PathMap;
 use tautline_protocol::printable::Printable;
 
@@ -22,7 +26,7 @@ const WATCHER_GRACE: Duration = Duration::from_secs(1);
 /// The refused paths that are remembered.
 const MAX_REFUSALS: usize = 1024;
 
-pub(super) struct Registrar {
+pub(crate) struct Registrar {
     pub id: u64,
     /// How many waiting subscriptions the control plane has pointed here, and when that last grew.
     watchers: (u32, Instant),
@@ -30,7 +34,13 @@ pub(super) struct Registrar {
     arrivals: u32,
     /// The next [`Registrar::work`] has something to do.
     pub dirty: bool,
-    routes: Routes,
+    /// Nothing is registered until there is a way to reach the publisher.
+    routes: Option<Routes>,
+    /// Why there is none at present.
+    unreachable: Option<Error>,
+    /// The replicas at which to register, or to register again.
+    to_open: Vec<ReplicaId>,
+    routes_changed: bool,
     master_secret: [u8; 32],
     feeds: SecondaryMap<ReplicaId, Feed>,
     /// Counts the changes, from 1.
@@ -105,7 +115,8 @@ impl Feed {
 }
 
 impl Registrar {
-    pub fn new(routes: Routes, now: Instant) -> Self {
+    pub fn new(now: Instant) -> Self {
+        let (routes, unreachable, to_open, routes_changed) = Default::default();
         let (id, master_secret, watchers) =
             (u64::from_le_bytes(key::random()), key::random(), (0, now));
         let (arrivals, dirty, feeds, sequence, barriers, refusals, complained, leaving) =
@@ -116,6 +127,9 @@ impl Registrar {
             arrivals,
             dirty,
             routes,
+            unreachable,
+            to_open,
+            routes_changed,
             master_secret,
             feeds,
             sequence,
@@ -127,8 +141,41 @@ impl Registrar {
     }
 
     /// Each cluster has its own, so that none can issue grants in another's name.
-    pub fn secret(&self, root: &str) -> zeroize::Zeroizing<[u8; 32]> {
+    fn secret(&self, root: &str) -> zeroize::Zeroizing<[u8; 32]> {
         key::derive(&self.master_secret, root)
+    }
+
+    /// Checks a grant that `peer` has shown, and gives what it allows and until when.
+    pub fn verify(
+        &self,
+        grant: &Grant,
+        peer: &Peer,
+        directory: &Directory,
+        now: Instant,
+    ) -> Result<(Granted, Instant), String> {
+        let key = peer.key.ok_or("a grant is good only on a sealed session")?;
+        let issuer =
+            directory.clusters().find(|(_, cluster)| cluster.root.as_ref() == Some(&grant.root));
+        let lifetime = issuer
+            .and_then(|(_, cluster)| cluster.grant_lifetime)
+            .ok_or("the grant is from an unknown cluster")?;
+        let wall_ms =
+            SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+        let granted = GrantKey::new(self.id, &*self.secret(&grant.root))
+            .verify(grant, key, wall_ms)
+            .map_err(|cause| cause.to_string())?;
+        if peer.mechanism == Mechanism::Kerberos && peer.identity.principal != grant.principal {
+            return Err("the grant names another principal than the Kerberos ticket".into());
+        }
+        Ok((granted, now + lifetime.min(Duration::from_millis(grant.expires_ms - wall_ms))))
+    }
+
+    /// Registers anew with these routes. After a failure the earlier ones stay, in case they return.
+    pub fn set_routes(&mut self, routes: Result<Routes>, links: &mut Links) {
+        (self.unreachable, self.dirty) = (routes.as_ref().err().cloned(), true);
+        self.routes_changed |= routes.is_ok();
+        self.routes = routes.ok().or(self.routes.take());
+        links.nudge();
     }
 
     pub fn change(
@@ -177,17 +224,13 @@ impl Registrar {
     pub fn notice(
         &mut self,
         notice: Notice,
-        defaults: &BTreeSet<Path>,
         directory: &mut Directory,
         links: &mut Links,
         now: Instant,
     ) {
         self.dirty = true;
         match notice {
-            Notice::Up(replica) if !self.leaving => {
-                self.open_feed(replica, defaults, directory, links, now)
-            }
-            Notice::Up(_) => {}
+            Notice::Up(replica) => self.to_open.push(replica),
             Notice::Down(replica) => {
                 self.feeds.remove(replica);
                 let outage = directory
@@ -219,14 +262,17 @@ impl Registrar {
         links: &mut Links,
         now: Instant,
     ) {
-        let Some(cluster) = directory.replica(replica).map(|replica| replica.cluster) else {
+        let Some(cluster) = directory
+            .replica(replica)
+            .filter(|replica| replica.is_up() && self.routes.is_some())
+            .map(|replica| replica.cluster)
+        else {
             return;
         };
         self.refusals.retain(|path, _| directory.route(path) != cluster);
         let secret =
             self.secret(directory.cluster(cluster).root.as_deref().unwrap_or("/")).to_vec();
-        let registration =
-            Registration { publisher: self.id, routes: Some(self.routes.clone()), secret };
+        let registration = Registration { publisher: self.id, routes: self.routes.clone(), secret };
         let request = directory.send(replica, Query::Register(registration), links, now);
         let roots = defaults.iter().filter(|root| directory.route(root) == cluster);
         let queue = roots
@@ -246,7 +292,9 @@ impl Registrar {
         links: &mut Links,
         now: Instant,
     ) {
-        let Some(feed) = self.feeds.get_mut(replica) else { return };
+        let is_own =
+            |feed: &&mut Feed| feed.in_flight.iter().any(|&(request, _)| request == response.id);
+        let Some(feed) = self.feeds.get_mut(replica).filter(is_own) else { return };
         if let Some(refusal) = response.refusal {
             self.feeds.remove(replica);
             return directory.fail(replica, &refusal.into(), links, now);
@@ -284,12 +332,22 @@ impl Registrar {
 
     pub fn work(
         &mut self,
-        names: &PathMap,
+        (names, defaults): (&PathMap, &BTreeSet<Path>),
         directory: &mut Directory,
         links: &mut Links,
         now: Instant,
     ) {
         self.dirty = false;
+        if std::mem::take(&mut self.routes_changed) {
+            self.to_open = directory
+                .clusters()
+                .flat_map(|(cluster, _)| directory.replicas(cluster))
+                .map(|(id, _)| id)
+                .collect();
+        }
+        while let Some(replica) = self.to_open.pop().filter(|_| !self.leaving) {
+            self.open_feed(replica, defaults, directory, links, now);
+        }
         for (replica, feed) in self.feeds.iter_mut().filter(|_| !self.leaving) {
             while feed.in_flight.len() < WINDOW {
                 let refilling = feed.cursor.is_some();
@@ -343,6 +401,9 @@ impl Registrar {
         directory: &Directory,
         now: Instant,
     ) -> Option<Result<()>> {
+        if let Some(cause) = &self.unreachable {
+            return Some(Err(cause.clone()));
+        }
         let mut laggards = false;
         for (cluster, _) in directory.clusters() {
             let covers =
@@ -368,9 +429,10 @@ impl Registrar {
         let covered = |cluster| {
             self.feeds.values().any(|feed| feed.cluster == cluster && feed.covers(self.sequence))
         };
-        directory
-            .clusters()
-            .all(|(cluster, _)| covered(cluster) || directory.outage(cluster).is_some())
+        self.unreachable.is_some()
+            || directory
+                .clusters()
+                .all(|(cluster, _)| covered(cluster) || directory.outage(cluster).is_some())
     }
 
     /// Withdraws every name at once.

@@ -1,0 +1,81 @@
+//! The broker: it joins callers to listeners that only ever dial out, and cannot read what they say.
+
+mod board;
+pub(crate) mod listener;
+mod splice;
+mod switch;
+
+use crate::resolver::{Enrolment, tolerate_outage};
+use crate::route::{Hub, address, tcp};
+use crate::{Config, Error, Pending, Reactor, Result};
+use board::Board;
+use parking_lot::Mutex;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+use switch::Switch;
+
+const DEFAULT_PORT: u16 = 4748;
+
+/// A running broker. Dropping it cuts every tunnel.
+pub struct Broker {
+    address: SocketAddr,
+    board: Arc<Mutex<Board>>,
+    enrolment: Arc<Hub<Enrolment>>,
+    reactor: Reactor,
+}
+
+impl Broker {
+    /// Returns once it has joined its cluster, or has found the control plane to be down.
+    pub fn start(config: &Config) -> Result<Self> {
+        let (settings, reactor) = (&config.0, Reactor::for_server(config)?);
+        let (socket, bound) = tcp::listen(address::for_server(settings, DEFAULT_PORT)?)?;
+        let advertised =
+            settings.server.advertise.map_or_else(|| address::reachable(settings, bound), Ok)?;
+        let cores = reactor.doorbells().len();
+        let board = Arc::new(Mutex::new(Board::new(settings.broker.clone(), reactor.doorbells())));
+        let (rotation, keyed) =
+            (settings.broker.secret_lifetime.0.max(Duration::from_secs(1)), board.clone());
+        let on_secret = Box::new(move |secret: &[u8; 32]| keyed.lock().add_secret(secret));
+        let enrolment = Hub::start(
+            &reactor,
+            Enrolment::new(settings, "broker", advertised, Some(rotation), on_secret, cores)?,
+        );
+        for core in 0..cores {
+            let (socket, board) = (
+                socket.try_clone().map_err(|cause| Error::io("cannot share the socket", cause))?,
+                board.clone(),
+            );
+            reactor.start(
+                core,
+                Box::new(move |owner| Box::new(Switch::new(board, core, owner, socket))),
+            );
+        }
+        let (joined, promise) = Pending::new(&reactor);
+        enrolment.with(|enrolment| enrolment.await_joining(promise));
+        tolerate_outage(joined.wait())?;
+        Ok(Self { address: bound, board, enrolment, reactor })
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Leaves the cluster, sends the listeners to other brokers, and takes no more connections.
+    pub fn drain(&self) {
+        let (mut left, promise) = Pending::new(&self.reactor);
+        self.enrolment.with(|enrolment| enrolment.leave(promise));
+        // A hung control plane drops the membership with its lease.
+        let _ = left.wait_timeout(Duration::from_secs(1));
+        self.board.lock().drain();
+    }
+
+    /// The open tunnels.
+    pub fn tunnels(&self) -> usize {
+        self.board.lock().tunnels
+    }
+}
+
+/// The table of listeners alone, for a micro-benchmark.
+pub use board::Listeners as ListenerTable;

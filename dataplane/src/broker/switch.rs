@@ -1,0 +1,407 @@
+//! A broker's service on one core: it reads connect packets, holds listeners and splices tunnels.
+
+use super::board::{Board, Call, Mail};
+use super::splice::{Flow, Moved, Pipes};
+use crate::reactor::{Completion, Interest, Io, Next, Owner, Service, Token};
+use crate::route::tcp;
+use parking_lot::Mutex;
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, SendFlags, recv, send};
+use slotmap::{SecondaryMap, SlotMap};
+use std::collections::VecDeque;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use tautline_identity::settings;
+use tautline_protocol::ticket::{Action, CallId, PACKET_BYTES, Packet, Signal, Status, Ticket};
+
+const PACKET_TIME: Duration = Duration::from_secs(1);
+/// Connections on one core whose packet has not arrived. At this many, accepting stops.
+const MAX_OPENING: usize = 512;
+/// While accepting is stopped, a connection that has been silent this long gives way.
+const CROWDED_PACKET_TIME: Duration = Duration::from_millis(100);
+const ACCEPT_REST: Duration = Duration::from_millis(250);
+const PIPE_REST: Duration = Duration::from_millis(20);
+const HOUSEKEEPING: Duration = Duration::from_secs(1);
+
+slotmap::new_key_type! {
+    struct TunnelId;
+}
+
+/// Twelve bytes, since every idle listener has one.
+#[derive(Clone, Copy)]
+enum Held {
+    Opening,
+    /// Its place on the board.
+    Listener(u32),
+    Tunnel(TunnelId, bool),
+}
+
+struct Opening {
+    since: Instant,
+    packet: [u8; PACKET_BYTES],
+    filled: usize,
+}
+
+struct Tunnel {
+    ends: [Token; 2],
+    /// Each flows from the end with its index.
+    flows: [Flow; 2],
+    identity: u32,
+}
+
+pub(super) struct Switch {
+    board: Arc<Mutex<Board>>,
+    settings: settings::Broker,
+    core: usize,
+    owner: Owner,
+    /// The listening socket before the first run, and its token until the drain.
+    door: (Option<OwnedFd>, Option<Token>),
+    rest_until: Option<Instant>,
+    held: SecondaryMap<Token, Held>,
+    opening: ahash::AHashMap<Token, Opening>,
+    arrivals: VecDeque<Token>,
+    calls: VecDeque<(CallId, Instant)>,
+    tunnels: SlotMap<TunnelId, Tunnel>,
+    pipes: Pipes,
+    housekeeping_at: Option<Instant>,
+    complained_at: Option<Instant>,
+    // What completions have left for `run`.
+    accepted: Vec<OwnedFd>,
+    readable: Vec<Token>,
+    ended: Vec<Token>,
+    /// Flows to pump, by the index of their source.
+    movable: Vec<(TunnelId, usize)>,
+}
+
+fn now_seconds() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
+}
+
+/// Whether all of a short message went into the socket's buffer.
+fn say(socket: BorrowedFd<'_>, bytes: &[u8]) -> bool {
+    send(socket, bytes, SendFlags::NOSIGNAL) == Ok(bytes.len())
+}
+
+/// Closing over unread bytes would reset the connection, and the reason could be lost with it.
+fn refuse(socket: BorrowedFd<'_>, status: Status) {
+    let _ = recv(socket, &mut [0; 4096], RecvFlags::empty());
+    say(socket, &[status as u8]);
+}
+
+impl Switch {
+    pub fn new(board: Arc<Mutex<Board>>, core: usize, owner: Owner, door: OwnedFd) -> Self {
+        let (settings, door) = (board.lock().settings.clone(), (Some(door), None));
+        let (
+            rest_until,
+            held,
+            opening,
+            arrivals,
+            calls,
+            tunnels,
+            pipes,
+            housekeeping_at,
+            complained_at,
+        ) = Default::default();
+        let (accepted, readable, ended, movable) = Default::default();
+        Self {
+            board,
+            settings,
+            core,
+            owner,
+            door,
+            rest_until,
+            held,
+            opening,
+            arrivals,
+            calls,
+            tunnels,
+            pipes,
+            housekeeping_at,
+            complained_at,
+            accepted,
+            readable,
+            ended,
+            movable,
+        }
+    }
+
+    fn complain(&mut self, what: &str, cause: impl std::fmt::Display, now: Instant) {
+        if self.complained_at.is_none_or(|at| at + Duration::from_secs(10) <= now) {
+            tracing::warn!("cannot {what} for now: {cause}");
+            self.complained_at = Some(now);
+        }
+    }
+
+    fn close(&mut self, io: &mut dyn Io, token: Token) {
+        match self.held.remove(token) {
+            Some(Held::Listener(place)) => self.board.lock().unlisten(place, self.core, token),
+            _ => drop(self.opening.remove(&token)),
+        }
+        io.close(token);
+    }
+
+    /// Reads no further than the packet: what follows belongs to the tunnel.
+    fn read_packet(&mut self, io: &mut dyn Io, token: Token, now: Instant) {
+        let Some(Opening { packet, filled, .. }) = self.opening.get_mut(&token) else { return };
+        while *filled < PACKET_BYTES {
+            match recv(io.fd(token), &mut packet[*filled..], RecvFlags::empty()) {
+                Ok((length @ 1.., _)) => *filled += length,
+                Err(Errno::INTR) => {}
+                Err(Errno::AGAIN) => return io.watch(token, Interest::Read),
+                _ => return self.close(io, token),
+            }
+        }
+        let keys = self.board.lock().keys.clone();
+        let opened = keys.iter().find_map(|key| key.open(packet)).ok_or(Status::BadTicket);
+        let served = opened.and_then(|packet| self.serve(io, token, &packet, now));
+        if let Err(status) = served {
+            tracing::debug!("refused a connection: {status:?}");
+            refuse(io.fd(token), status);
+        }
+        if served.is_err() || self.opening.contains_key(&token) {
+            self.close(io, token);
+        }
+    }
+
+    fn serve(
+        &mut self,
+        io: &mut dyn Io,
+        token: Token,
+        packet: &Packet,
+        now: Instant,
+    ) -> Result<(), Status> {
+        self.board.lock().admit(packet, now_seconds())?;
+        let is_listener = packet.ticket.action == Action::Listen;
+        tcp::keep_alive(io.fd(token), self.settings.keepalive.0, is_listener);
+        if !is_listener {
+            // It leaves this core's driver, for the board and then for whichever core is next.
+            let socket = io
+                .fd(token)
+                .try_clone_to_owned()
+                .inspect_err(|cause| self.complain("open tunnels", cause, now));
+            let (socket, mut board) = (socket.map_err(|_| Status::Unavailable)?, self.board.lock());
+            return match packet.ticket.action {
+                Action::Call => {
+                    board.call(packet, socket, now).map(|call| self.calls.push_back(call))
+                }
+                _ => board.answer(packet, socket),
+            };
+        }
+        let mut board = self.board.lock();
+        let (place, keys) = (board.listen(packet, self.core, token)?, board.keys.clone());
+        drop(board);
+        self.opening.remove(&token);
+        self.held.insert(token, Held::Listener(place));
+        let answer_ticket =
+            keys[0].seal(&Ticket { action: Action::Answer, ..packet.ticket.clone() });
+        io.receive(token, true);
+        say(io.fd(token), &[&[Status::Accepted as u8][..], &answer_ticket].concat())
+            .then_some(())
+            .ok_or(Status::Unavailable)
+    }
+
+    fn read_mail(&mut self, io: &mut dyn Io, mail: Mail) {
+        match mail {
+            Mail::Signal(token, signal, call) if self.held.contains_key(token) => {
+                // A listener whose buffer is full has stopped reading.
+                if !say(io.fd(token), &[&[signal as u8][..], &call].concat())
+                    || signal == Signal::Replaced
+                {
+                    self.close(io, token);
+                }
+            }
+            Mail::Signal(..) => {}
+            Mail::Splice(Call { socket, identity, .. }, answer) => {
+                let ends = [socket, answer].map(|end| {
+                    say(end.as_fd(), &[Status::Accepted as u8])
+                        .then(|| io.add(end, self.owner).ok())
+                        .flatten()
+                });
+                let [Some(caller), Some(listener)] = ends else {
+                    ends.into_iter().flatten().for_each(|token| io.close(token));
+                    return self.board.lock().end_tunnel(identity);
+                };
+                let id = self.tunnels.insert(Tunnel {
+                    ends: [caller, listener],
+                    flows: Default::default(),
+                    identity,
+                });
+                self.held.extend([
+                    (caller, Held::Tunnel(id, false)),
+                    (listener, Held::Tunnel(id, true)),
+                ]);
+                self.movable.extend([(id, 0), (id, 1)]);
+            }
+            Mail::Drain => {
+                let listeners = self
+                    .held
+                    .iter()
+                    .filter(|(_, held)| matches!(held, Held::Listener(_)))
+                    .map(|(token, _)| token);
+                self.ended.extend(listeners.chain(self.door.1.take()));
+            }
+        }
+    }
+
+    /// Gives when to pump again, if the driver will not say.
+    fn move_bytes(&mut self, io: &mut dyn Io, now: Instant) -> Option<Instant> {
+        let (count, mut again) = (self.movable.len(), None);
+        for at in 0..count {
+            let (id, side) = self.movable[at];
+            let Some(tunnel) = self.tunnels.get_mut(id) else { continue };
+            match tunnel.flows[side].pump(
+                io,
+                tunnel.ends[side],
+                tunnel.ends[1 - side],
+                &mut self.pipes,
+                now,
+            ) {
+                Moved::Settled if tunnel.flows.iter().all(|flow| flow.is_done) => {
+                    self.end_tunnel(io, id, false)
+                }
+                Moved::Settled => {}
+                Moved::Broken => self.end_tunnel(io, id, true),
+                Moved::More => (self.movable.push((id, side)), again = Some(now)).0,
+                Moved::NoPipe => {
+                    self.complain("move some tunnels", "descriptors have run out", now);
+                    self.movable.push((id, side));
+                    again.get_or_insert(now + PIPE_REST);
+                }
+            }
+        }
+        self.movable.drain(..count);
+        again
+    }
+
+    fn end_tunnel(&mut self, io: &mut dyn Io, id: TunnelId, reset: bool) {
+        let Some(tunnel) = self.tunnels.remove(id) else { return };
+        for token in tunnel.ends {
+            if reset {
+                tcp::reset_on_close(io.fd(token));
+            }
+            self.close(io, token);
+        }
+        self.board.lock().end_tunnel(tunnel.identity);
+    }
+
+    /// Closes the connections whose packet is late, and gives when the next will be.
+    fn expire_openings(&mut self, io: &mut dyn Io, now: Instant) -> Option<Instant> {
+        while let Some(&token) = self.arrivals.front() {
+            if let Some(opening) = self.opening.get(&token) {
+                let deadline = opening.since
+                    + if self.opening.len() >= MAX_OPENING {
+                        CROWDED_PACKET_TIME
+                    } else {
+                        PACKET_TIME
+                    };
+                if now < deadline {
+                    return Some(deadline);
+                }
+                self.close(io, token);
+            }
+            self.arrivals.pop_front();
+        }
+        None
+    }
+
+    fn keep_house(&mut self, io: &mut dyn Io, now: Instant) {
+        let timeout = self.settings.write_timeout.0;
+        let stalled = |tunnel: &Tunnel| {
+            tunnel
+                .flows
+                .iter()
+                .any(|flow| flow.stalled_since.is_some_and(|since| since + timeout <= now))
+        };
+        for id in self
+            .tunnels
+            .iter()
+            .filter(|(_, tunnel)| stalled(tunnel))
+            .map(|(id, _)| id)
+            .collect::<Vec<_>>()
+        {
+            tracing::info!("cut a tunnel whose reader took nothing for {timeout:?}");
+            self.end_tunnel(io, id, true);
+        }
+        if self.tunnels.is_empty() {
+            self.pipes.reset();
+            self.calls.shrink_to_fit();
+            self.arrivals.shrink_to_fit();
+            self.opening.shrink_to_fit();
+        }
+        let remembers = self.board.lock().forget(now_seconds());
+        self.housekeeping_at =
+            (remembers || !self.tunnels.is_empty()).then_some(now + HOUSEKEEPING);
+        if self.housekeeping_at.is_none() {
+            crate::reactor::release_free_memory();
+        }
+    }
+}
+
+impl Service for Switch {
+    fn complete(&mut self, token: Token, completion: Completion<'_>, now: Instant) {
+        match (self.held.get(token), completion) {
+            (_, Completion::Accepted(Ok(socket))) => self.accepted.push(socket),
+            (_, Completion::Accepted(Err(cause))) => {
+                self.complain("accept connections", cause, now);
+                self.rest_until = Some(now + ACCEPT_REST);
+            }
+            (Some(Held::Opening), _) => self.readable.push(token),
+            // A listener has nothing to say.
+            (Some(Held::Listener(_)), _) => self.ended.push(token),
+            (Some(&Held::Tunnel(id, side)), Completion::Ready(interest)) => {
+                self.movable.push((id, usize::from(side != (interest == Interest::Write))))
+            }
+            _ => {}
+        }
+    }
+
+    fn run(&mut self, io: &mut dyn Io, now: Instant) -> Next {
+        if let Some(door) = self.door.0.take() {
+            self.door.1 = io
+                .add(door, self.owner)
+                .inspect_err(|cause| tracing::error!("cannot listen: {cause}"))
+                .ok();
+            self.pipes.reset();
+        }
+        for token in self.accepted.drain(..).filter_map(|socket| io.add(socket, self.owner).ok()) {
+            self.held.insert(token, Held::Opening);
+            self.opening
+                .insert(token, Opening { since: now, packet: [0; PACKET_BYTES], filled: 0 });
+            self.arrivals.push_back(token);
+            self.readable.push(token);
+        }
+        let mail = std::mem::take(&mut self.board.lock().mail[self.core]);
+        if !self.readable.is_empty() || !mail.is_empty() {
+            self.housekeeping_at.get_or_insert(now + HOUSEKEEPING);
+        }
+        mail.into_iter().for_each(|mail| self.read_mail(io, mail));
+        while let Some(token) = self.readable.pop() {
+            self.read_packet(io, token, now);
+        }
+        while let Some(token) = self.ended.pop() {
+            self.close(io, token);
+        }
+        while let Some((call, _)) = self.calls.pop_front_if(|&mut (_, deadline)| deadline <= now) {
+            self.board
+                .lock()
+                .give_up(&call)
+                .inspect(|socket| refuse(socket.as_fd(), Status::NoAnswer));
+        }
+        let (pump_at, expiry) = (self.move_bytes(io, now), self.expire_openings(io, now));
+        if self.housekeeping_at.is_some_and(|at| at <= now) {
+            self.keep_house(io, now);
+        }
+        self.rest_until.take_if(|until| *until <= now);
+        self.door.1.inspect(|&door| {
+            io.accept(door, self.rest_until.is_none() && self.opening.len() < MAX_OPENING)
+        });
+        let call_deadline = self.calls.front().map(|&(_, deadline)| deadline);
+        Next::At(
+            [pump_at, expiry, call_deadline, self.rest_until, self.housekeeping_at]
+                .into_iter()
+                .flatten()
+                .min(),
+        )
+    }
+}

@@ -1,0 +1,243 @@
+//! The listener's end: it checks each caller, then joins it to a new connection to the service.
+
+use super::pairs::{self, Pairs};
+use crate::broker::listener::{Listener, Parts};
+use crate::pending::Promise;
+use crate::resolver::{Directory, Registrar};
+use crate::route::{LinkId, Links, Opened, Role, Way};
+use crate::{Error, Path, Result};
+use slotmap::SecondaryMap;
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+use tautline_identity::settings::Settings;
+use tautline_protocol::Malformed;
+use tautline_protocol::handshake::Peer;
+use tautline_protocol::message::control::Routes;
+use tautline_protocol::message::hello::Purpose;
+use tautline_protocol::message::tunnel::{Open, TunnelMessage, Turn};
+use tautline_protocol::message::{Code, Empty, Refusal};
+use tautline_protocol::path_map::PathMap;
+use tautline_protocol::rights::Rights;
+
+const OPEN_TIME: Duration = Duration::from_secs(10);
+
+pub(super) struct Exposing {
+    links: Links,
+    directory: Directory,
+    registrar: Registrar,
+    listener: Listener,
+    name: Path,
+    names: PathMap,
+    service: String,
+    /// The callers that have yet to show a grant, each with its deadline.
+    unchecked: SecondaryMap<LinkId, (Peer, Instant)>,
+    /// Each connection to the service that is being dialled, with its caller.
+    dialling: SecondaryMap<LinkId, LinkId>,
+    pairs: Pairs,
+    leaving: Option<Promise<()>>,
+}
+
+impl Exposing {
+    pub fn new(
+        settings: &Settings,
+        name: &Path,
+        service: &str,
+        cores: usize,
+        now: Instant,
+    ) -> Result<Self> {
+        let mut links = Links::new(cores);
+        let directory = Directory::new(settings, &mut links, now)?;
+        let handshakes =
+            crate::route::handshakes(settings, Purpose::Tunnel, directory.credentials.key.clone())?;
+        let service_principal = settings.identity.service_principal.clone().unwrap_or_default();
+        let routes = Routes { tunnel: name.to_string(), service_principal, ..Routes::default() };
+        let listener =
+            Listener::new(routes, handshakes, settings.broker.keepalive.0, &mut links, now);
+        let (mut names, unchecked, dialling, pairs, leaving): (PathMap, _, _, _, _) =
+            Default::default();
+        names.update(name, |_| Some(0));
+        let (registrar, name, service) = (Registrar::new(now), name.clone(), service.into());
+        Ok(Self {
+            links,
+            directory,
+            registrar,
+            listener,
+            name,
+            names,
+            service,
+            unchecked,
+            dialling,
+            pairs,
+            leaving,
+        })
+    }
+
+    pub fn await_registration(&mut self, promise: Promise<()>) {
+        self.registrar.add_barrier(promise, &mut self.links);
+    }
+
+    pub fn leave(&mut self, promise: Promise<()>, now: Instant) {
+        self.listener.stop(&mut self.links);
+        self.registrar.leave(&mut self.directory, &mut self.links, now);
+        self.leaving = Some(promise);
+        self.links.nudge();
+    }
+
+    fn listener(&mut self) -> (&mut Listener, Parts<'_>) {
+        (
+            &mut self.listener,
+            Parts {
+                links: &mut self.links,
+                directory: &mut self.directory,
+                registrar: &mut self.registrar,
+            },
+        )
+    }
+
+    fn check(&self, peer: &Peer, open: &Open, now: Instant) -> Result<(), String> {
+        if !self.directory.needs_grants() {
+            return Ok(());
+        }
+        let (granted, _) = self.registrar.verify(
+            open.grant.as_ref().ok_or("no grant was presented")?,
+            peer,
+            &self.directory,
+            now,
+        )?;
+        let allowed = [Rights::SUBSCRIBE, Rights::WRITE]
+            .into_iter()
+            .all(|right| granted.allows(&self.name, right));
+        if allowed {
+            Ok(())
+        } else {
+            Err("a tunnel takes permission to subscribe and to write".into())
+        }
+    }
+
+    fn refuse(&mut self, caller: LinkId, refusal: Refusal) {
+        self.links.send(caller, &TunnelMessage::from(Turn::Refused(refusal)));
+        self.links.finish(caller);
+    }
+
+    fn take_open(&mut self, caller: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
+        let Some((turn, length)) = pairs::first_turn(plaintext)? else { return Ok(0) };
+        let (Some(Turn::Open(open)), Some((peer, _))) = (turn, self.unchecked.remove(caller))
+        else {
+            return Err(Malformed("the caller sent data before the tunnel was open").into());
+        };
+        match self.check(&peer, &open, now) {
+            Ok(()) => drop(self.dialling.insert(
+                self.links.dial(vec![Way::tcp(&self.service, || pairs::bare()())]),
+                caller,
+            )),
+            Err(reason) => self.refuse(caller, Refusal::new(Code::Denied, reason)),
+        }
+        Ok(length)
+    }
+}
+
+impl Role for Exposing {
+    fn links(&mut self) -> &mut Links {
+        &mut self.links
+    }
+
+    fn opened(&mut self, link: LinkId, opened: Opened, now: Instant) {
+        if self.directory.owns(link) {
+            self.directory.opened(link, &mut self.links, now);
+        } else if self.listener.settled(link) {
+            self.unchecked.insert(link, (opened.peer, now + OPEN_TIME));
+            self.links.tick_at(now + OPEN_TIME);
+        } else if let Some(caller) = self.dialling.remove(link) {
+            self.links.send(caller, &TunnelMessage::from(Turn::Opened(Empty {})));
+            self.pairs.join(link, caller, None, &mut self.links);
+        }
+    }
+
+    fn received(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
+        if self.pairs.owns(link) {
+            self.pairs.received(link, plaintext, &mut self.links)
+        } else if self.directory.owns(link) {
+            self.directory.received(link, plaintext, &mut self.links, now)
+        } else if self.listener.owns(link) {
+            let (listener, parts) = self.listener();
+            listener.received(plaintext, parts, now)
+        } else {
+            self.take_open(link, plaintext, now)
+        }
+    }
+
+    fn drained(&mut self, link: LinkId, _: Instant) {
+        self.pairs.drained(link, &mut self.links);
+    }
+
+    fn half_closed(&mut self, link: LinkId) -> bool {
+        let paired = self.pairs.owns(link);
+        self.pairs.ended(link, &mut self.links);
+        paired
+    }
+
+    fn closed(&mut self, link: LinkId, cause: Error, now: Instant) {
+        if self.pairs.owns(link) {
+            self.pairs.closed(link, cause, &mut self.links);
+        } else if self.directory.owns(link) {
+            self.directory.closed(link, &cause, &mut self.links, now);
+        } else if self.listener.owns(link) {
+            let (listener, parts) = self.listener();
+            listener.closed(&cause, parts, now);
+        } else if let Some(caller) = self.dialling.remove(link) {
+            tracing::warn!("cannot reach the service at {}: {cause}", self.service);
+            self.refuse(
+                caller,
+                Refusal::new(
+                    Code::Other,
+                    format!("the listener cannot reach its service: {cause}"),
+                ),
+            );
+        } else if !self.listener.settled(link) && self.unchecked.remove(link).is_none() {
+            self.dialling
+                .retain(|service, caller| *caller != link || (self.links.abort(service), false).1);
+        }
+    }
+
+    fn tick(&mut self, now: Instant) {
+        self.directory.tick(&mut self.links, now);
+        self.registrar.dirty = true;
+        let (listener, parts) = self.listener();
+        listener.tick(parts, now);
+        self.unchecked.retain(|link, &mut (_, deadline)| {
+            if deadline <= now {
+                self.links.abort(link)
+            } else {
+                self.links.tick_at(deadline)
+            }
+            now < deadline
+        });
+    }
+
+    fn work(&mut self, now: Instant) {
+        while let Some(notice) = self.directory.notices.pop_front() {
+            let (listener, parts) = self.listener();
+            if let Some(notice) = listener.notice(notice, parts, now) {
+                self.registrar.notice(notice, &mut self.directory, &mut self.links, now);
+            }
+        }
+        let (listener, parts) = self.listener();
+        listener.work(parts, now);
+        if self.registrar.dirty {
+            self.registrar.work(
+                (&self.names, &BTreeSet::new()),
+                &mut self.directory,
+                &mut self.links,
+                now,
+            );
+        }
+        if let Some(promise) = self.leaving.take_if(|_| self.registrar.has_left()) {
+            promise.keep(Ok(()), &mut self.links);
+        }
+    }
+
+    fn stopped(&mut self) {
+        self.registrar.leave(&mut self.directory, &mut self.links, Instant::now());
+        self.leaving = None;
+    }
+}

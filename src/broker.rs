@@ -1,0 +1,36 @@
+//! `taut broker`
+
+use crate::options::Global;
+use crate::server::{self, Place};
+use anyhow::Result;
+use std::time::{Duration, Instant};
+use tautline::internal::Broker;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    place: Place,
+}
+
+pub fn run(global: &Global, args: &Args) -> Result<()> {
+    let settings = args.place.settings(global)?;
+    let (drain_timeout, broker) =
+        (settings.broker.drain_timeout.0, Broker::start(&settings.into())?);
+    let mut signals = server::stop_signals()?;
+    server::announce(broker.address());
+    signals.forever().next();
+
+    broker.drain();
+    tracing::info!(
+        "draining {} tunnels for up to {drain_timeout:?}; another signal cuts them",
+        broker.tunnels()
+    );
+    let deadline = Instant::now() + drain_timeout;
+    while broker.tunnels() > 0 && Instant::now() < deadline && signals.pending().next().is_none() {
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    if broker.tunnels() > 0 {
+        tracing::warn!("cutting {} tunnels", broker.tunnels());
+    }
+    Ok(())
+}
