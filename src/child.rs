@@ -39,9 +39,11 @@ impl Child {
         Ok(Self { process, output, name: String::new() })
     }
 
-    /// Starts a server on a free port of loopback, and gives its address.
+    /// Starts a server on a free port of loopback unless the arguments say where, and gives its address.
     pub fn serve(driver: Driver, arguments: &[&str]) -> Result<(Self, String)> {
-        let mut server = Self::start(driver, &[arguments, &["--listen", "127.0.0.1:0"]].concat())?;
+        let listen: &[&str] =
+            if arguments.contains(&"--listen") { &[] } else { &["--listen", "127.0.0.1:0"] };
+        let mut server = Self::start(driver, &[arguments, listen].concat())?;
         let address = server
             .line()?
             .strip_prefix("listening on ")

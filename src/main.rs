@@ -16,6 +16,7 @@ mod options;
 mod output;
 mod permissions;
 mod publish;
+mod relay;
 mod route;
 mod server;
 mod subscribe;
@@ -57,6 +58,8 @@ enum Command {
     Control(control::Args),
     /// Run a broker, which joins callers to listeners behind NAT
     Broker(broker::Args),
+    /// Run a relay, which forwards UDP between nodes that cannot yet reach each other
+    Relay(relay::Args),
     /// Offer a local TCP service through a broker
     Expose(expose::Args),
     /// Reach an exposed service, on standard input and output or on a local port
@@ -77,7 +80,10 @@ enum Command {
 fn main() -> ExitCode {
     let Cli { command, global } = Cli::parse();
     let result = global
-        .prepare_process(matches!(command, Command::Control(_) | Command::Broker(_)))
+        .prepare_process(matches!(
+            command,
+            Command::Control(_) | Command::Broker(_) | Command::Relay(_)
+        ))
         .and_then(|()| match command {
             Command::Demo(args) => demo::run(&global, &args),
             Command::Pub(args) => publish::run(&global, args),
@@ -89,6 +95,7 @@ fn main() -> ExitCode {
             Command::Members(args) => members::run(&global, &args),
             Command::Control(args) => control::run(&global, args),
             Command::Broker(args) => broker::run(&global, &args),
+            Command::Relay(args) => relay::run(&global, args),
             Command::Expose(args) => expose::run(&global, &args),
             Command::Connect(args) => connect::run(&global, &args),
             Command::Init(args) => init::run(&args),

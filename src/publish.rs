@@ -39,6 +39,9 @@ pub struct Args {
     /// Be reached through this route, from behind NAT
     #[arg(long, value_name = "ROUTE")]
     via: Option<Route>,
+    /// With --via relay, the relays that may sponsor it [default: any]
+    #[arg(long, value_name = "ADDR[,ADDR…]")]
+    sponsor: Option<String>,
     /// Where to listen [default: a free port on the address that faces the control plane]
     #[arg(long, value_name = "ADDR")]
     listen: Option<SocketAddr>,
@@ -60,6 +63,7 @@ pub fn run(global: &Global, args: Args) -> Result<()> {
     let single = args.path.zip(args.value.map(|text| options::value(&text, args.kind)));
     let config = args.listen.into_iter().fold(global.config()?, Config::listen);
     let config = args.via.into_iter().fold(config, Config::via);
+    let config = args.sponsor.as_deref().into_iter().fold(config, Config::sponsor);
     let config = args.advertise.as_deref().into_iter().fold(config, Config::advertise);
     let publisher =
         Publisher::new(&args.flush_timeout.into_iter().fold(config, Config::flush_timeout))?;

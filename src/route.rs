@@ -4,12 +4,19 @@ use crate::options::{Global, Patience, Reach};
 use crate::output;
 use anyhow::{Context, Result};
 use std::fmt::Write;
-use tautline::{Options, Pattern, Subscriber};
+use std::time::{Duration, Instant};
+use tautline::{Options, Pattern, PublisherInfo, Route, Subscriber};
 use tautline_protocol::printable::Printable;
+
+/// A relay route that has not changed for this long has tightened as far as it will.
+const SETTLED: Duration = Duration::from_millis(2500);
 
 #[derive(clap::Args)]
 pub struct Args {
     path: Pattern,
+    /// Keep showing each change of route
+    #[arg(long)]
+    watch: bool,
     #[command(flatten)]
     reach: Reach,
     #[command(flatten)]
@@ -18,26 +25,53 @@ pub struct Args {
 
 pub fn run(global: &Global, args: &Args) -> Result<()> {
     let (subscriber, _) = Subscriber::new(&args.reach.config(global)?)?;
-    let subscription =
-        subscriber.subscribe_with(&args.path, Options::default().once(true).conflate(true))?;
+    let subscription = subscriber
+        .subscribe_with(&args.path, Options::default().once(!args.watch).conflate(true))?;
     let reached = subscription.established().wait_timeout(args.patience.timeout);
-    let publishers = subscriber.publishers(&args.path).wait_timeout(args.patience.timeout);
-    let mut out = String::new();
-    for publisher in publishers.with_context(|| args.path.to_string())? {
-        writeln!(out, "publisher {:016x}, key {}", publisher.id, publisher.key)?;
-        for (route, address) in &publisher.routes {
-            writeln!(out, "  offers {route:<6} {}", Printable(address))?;
+    let look = || {
+        subscriber
+            .publishers(&args.path)
+            .wait_timeout(args.patience.timeout)
+            .with_context(|| args.path.to_string())
+    };
+    let (mut shown, mut changed_at) = (Vec::new(), Instant::now());
+    output::exit_when_unread();
+    loop {
+        let publishers = look()?;
+        for publisher in publishers.iter().filter(|publisher| !shown.contains(*publisher)) {
+            let is_new = !shown.iter().any(|earlier: &PublisherInfo| {
+                earlier.id == publisher.id && earlier.routes == publisher.routes
+            });
+            output::print(&describe(publisher, is_new)?)?;
+            changed_at = Instant::now();
         }
-        if let Some((route, address)) =
-            publisher.routes.iter().find(|(route, _)| Some(*route) == publisher.in_use)
-        {
-            let sealing = publisher
-                .cipher
-                .map_or("not sealed".into(), |cipher| format!("sealed with {cipher}"));
-            let beyond = if *route == tautline::Route::Broker { " <- publisher" } else { "" };
-            writeln!(out, "  in use {route:<6} here -> {}{beyond}, {sealing}", Printable(address))?;
+        let may_tighten = publishers
+            .iter()
+            .any(|publisher| publisher.in_use == Some(Route::Relay) && publisher.hops.len() > 1);
+        if !args.watch && (!may_tighten || changed_at.elapsed() > SETTLED) {
+            return reached.with_context(|| args.path.to_string());
         }
+        shown = publishers;
+        std::thread::sleep(Duration::from_millis(50));
     }
-    output::print(&out)?;
-    reached.with_context(|| args.path.to_string())
+}
+
+fn describe(publisher: &PublisherInfo, with_offers: bool) -> Result<String> {
+    let mut out = String::new();
+    if with_offers {
+        writeln!(out, "publisher {:016x}, key {}", publisher.id, publisher.key)?;
+        publisher.routes.iter().try_for_each(|(route, address)| {
+            writeln!(out, "  offers {route:<6} {}", Printable(address))
+        })?;
+    }
+    if let Some(route) = publisher.in_use {
+        let sealing =
+            publisher.cipher.map_or("not sealed".into(), |cipher| format!("sealed with {cipher}"));
+        let hops: String =
+            publisher.hops.iter().map(|hop| format!(" -> {}", Printable(hop))).collect();
+        let direct =
+            if route == Route::Relay && publisher.hops.len() == 1 { " (direct)" } else { "" };
+        writeln!(out, "  in use {route:<6} here{hops}{direct}, {sealing}")?;
+    }
+    Ok(out)
 }

@@ -2,7 +2,7 @@
 
 use crate::options::Global;
 use crate::output;
-use anyhow::Result;
+use anyhow::{Context, Result};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use std::net::SocketAddr;
@@ -16,13 +16,22 @@ pub struct Place {
     /// The address at which others reach this server, if it is not the one listened on
     #[arg(long, value_name = "ADDR")]
     advertise: Option<SocketAddr>,
+    /// Serve /metrics, for Prometheus, and /health here
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<SocketAddr>,
 }
 
 impl Place {
+    /// The settings with these options on top. It starts serving metrics if they ask for that.
     pub fn settings(&self, global: &Global) -> Result<Settings> {
         let mut settings = global.settings()?;
         settings.server.listen = self.listen.or(settings.server.listen);
         settings.server.advertise = self.advertise.or(settings.server.advertise);
+        if let Some(address) = self.metrics.or(settings.metrics) {
+            let bound = tautline_identity::metrics::serve(address)
+                .with_context(|| format!("cannot serve metrics on {address}"))?;
+            tracing::info!("metrics on http://{bound}/metrics");
+        }
         Ok(settings)
     }
 }

@@ -54,6 +54,8 @@ impl Config {
         advertise(address: &str) publisher.advertise = Some(address.into());
         /// Makes a publisher reachable through this route. It then listens itself only if told where.
         via(route: Route) publisher.via = Some(Parsed(route));
+        /// The relays, separated by commas, that may sponsor a publisher. The default is any.
+        sponsor(addresses: &str) relay.sponsor = addresses.parse().unwrap_or_default();
         /// How often a publisher tells quiet subscribers that it is alive. The default is 5 s.
         heartbeat(interval: Duration) publisher.heartbeat.0 = interval.min(LONGEST);
         /// How long a flush waits for a full subscriber before it evicts it. The default is 1 s.

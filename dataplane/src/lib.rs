@@ -34,6 +34,7 @@ mod paged;
 mod pending;
 mod publisher;
 mod reactor;
+mod relay;
 mod resolver;
 mod route;
 mod subscriber;
@@ -43,6 +44,8 @@ mod tunnel;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::broker::{Broker, ListenerTable};
+    #[cfg(feature = "servers")]
+    pub use crate::relay::{address, clock_ms, server::Relay, tables::Book, xdp::Forwarder};
     pub use crate::tunnel::{Connector, Exposed};
 }
 

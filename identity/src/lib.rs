@@ -7,6 +7,7 @@ pub mod blocking;
 pub mod credentials;
 pub mod files;
 pub mod kerberos;
+pub mod metrics;
 #[cfg(feature = "oidc")]
 pub mod oidc;
 pub mod settings;

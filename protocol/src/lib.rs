@@ -11,6 +11,7 @@ pub mod key;
 pub mod leb128;
 pub mod limits;
 pub mod message;
+pub mod node;
 pub mod path;
 pub mod path_map;
 pub mod pattern;

@@ -1,8 +1,11 @@
 //! `taut bench`: each workload has a publishing half and a subscribing half, in two processes.
 
+mod frames;
+mod host;
 mod machine;
 mod names;
 mod ping;
+mod relay;
 mod rig;
 mod stream;
 mod tunnel;
@@ -29,6 +32,8 @@ pub enum Workload {
     Names(names::Args),
     /// What idle listeners cost a broker, and how fast it splices
     Tunnel(tunnel::Args),
+    /// What a forwarded packet costs a relay, in XDP and in user space. It needs root
+    Relay(relay::Args),
 }
 
 #[derive(clap::Args, Clone)]
@@ -112,6 +117,7 @@ pub fn run(global: &Global, workload: &Workload) -> Result<()> {
         Workload::Stream(args) => measure(global, args),
         Workload::Ping(args) => measure(global, args),
         Workload::Names(args) => measure(global, args),
+        Workload::Relay(args) => show("relay", relay::run(&global.settings()?, args)?, args.json),
         Workload::Tunnel(args) => {
             show("tunnel", tunnel::run(&global.settings()?, args)?, args.json)
         }

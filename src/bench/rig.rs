@@ -20,7 +20,8 @@ pub struct Rig {
     /// The servers that the route needs.
     servers: Vec<Child>,
     driver: Driver,
-    arguments: Vec<String>,
+    /// What each half is run with.
+    pub arguments: Vec<String>,
     folder: TempDir,
 }
 
@@ -47,6 +48,11 @@ fn text(path: &Path) -> Result<&str> {
 
 impl Rig {
     pub fn new(settings: &Settings, auth: Auth, arguments: Vec<String>) -> Result<Self> {
+        Self::on("127.0.0.1", settings, auth, arguments)
+    }
+
+    /// With the control plane on this address of the host.
+    pub fn on(ip: &str, settings: &Settings, auth: Auth, arguments: Vec<String>) -> Result<Self> {
         let (folder, driver) =
             (tempfile::Builder::new().prefix("taut-bench").tempdir()?, settings.reactor.driver.0);
         let file = |name: &str| folder.path().join(name);
@@ -72,7 +78,15 @@ impl Rig {
         }
         let (control, address) = Child::serve(
             driver,
-            &["control", "--lease", "1h", "--config", text(&file("control.toml"))?],
+            &[
+                "control",
+                "--listen",
+                &format!("{ip}:0"),
+                "--lease",
+                "1h",
+                "--config",
+                text(&file("control.toml"))?,
+            ],
         )?;
         Ok(Self { control, address, servers: Vec::new(), driver, arguments, folder })
     }
@@ -82,6 +96,14 @@ impl Rig {
             self.servers.push(self.serve(&[&route.to_string()], "publisher")?.0);
         }
         Ok(self)
+    }
+
+    /// Adds tables to a client's settings.
+    pub fn configure(&self, client: &str, tables: &str) -> Result<()> {
+        Ok(writeln!(
+            std::fs::OpenOptions::new().append(true).open(self.settings_of(client))?,
+            "\n{tables}"
+        )?)
     }
 
     fn settings_of(&self, client: &str) -> PathBuf {

@@ -1,12 +1,11 @@
 //! The broker, with its listeners behind real NAT.
 
 use crate::broker::{converse, greeted, start_echo};
-use crate::harness::hosts::on;
+use crate::harness::hosts::{Host, on};
 use crate::harness::{Counter, Process, Site, assert_flowing, eventually};
 use rustix::process::Signal;
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
-use xtask::net::Host;
 
 /// A public host with the control plane, and a private one behind a router.
 struct World {

@@ -35,4 +35,6 @@ mod kerberos;
 mod library;
 mod oidc;
 mod permissions;
+mod relay;
 mod streams;
+mod xdp;

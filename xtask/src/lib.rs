@@ -1,5 +1,4 @@
 //! What the tasks and the system tests share.
 
-pub mod net;
 pub mod realm;
 pub mod shell;

@@ -1,5 +1,6 @@
 //! `cargo xtask`: the tasks that need more than one cargo command.
 
+mod ebpf;
 mod install;
 
 use anyhow::{Context, Result};
@@ -11,12 +12,18 @@ const USAGE: &str = "usage: cargo xtask TASK
 
   test [FILTER…]   install what the tests need, and run them all
   lint             check formatting, clippy, the documentation and the JavaScript
+  ebpf             rebuild the committed XDP object
+  ebpf test        run the XDP tests on a fresh build, and leave the committed object alone
   realm COMMAND…   run a command with a ticket and a keytab from a throw-away Kerberos realm";
 
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let result = match arguments.split_first().map(|(task, rest)| (task.as_str(), rest)) {
-        Some(("test", filters)) => test(filters),
+        Some(("test", filters)) => test(filters, None),
+        Some(("ebpf", [])) => ebpf::commit(),
+        Some(("ebpf", [word])) if word == "test" => {
+            ebpf::build().and_then(|object| test(&["xdp".into()], Some(object)))
+        }
         Some(("lint", [])) => lint(),
         Some(("realm", words @ [_, ..])) => in_realm(words),
         _ => return (eprintln!("{USAGE}"), ExitCode::from(2)).1,
@@ -28,7 +35,7 @@ fn main() -> ExitCode {
 }
 
 /// The tests that need more than Rust are marked `ignore`, so that plain `cargo test` passes anywhere.
-fn test(filters: &[String]) -> Result<()> {
+fn test(filters: &[String], xdp_object: Option<std::path::PathBuf>) -> Result<()> {
     install::packages(
         &[
             install::KERBEROS,
@@ -38,6 +45,7 @@ fn test(filters: &[String]) -> Result<()> {
     )?;
     install::node_modules()?;
     let mut cargo = command("cargo test --locked --workspace --features kerberos --no-fail-fast");
+    cargo.envs(xdp_object.map(|object| ("TAUT_TEST_XDP_OBJECT", object)));
     if !xtask::shell::is_root() {
         // Only the test programs run as root, for their network namespaces. The build does not.
         cargo.args(["--config", "target.'cfg(unix)'.runner = ['sudo', '-E']"]);
@@ -50,6 +58,7 @@ fn lint() -> Result<()> {
     install::packages(install::KERBEROS)?;
     let tools = install::node_modules()?;
     run(&mut command("cargo fmt --all --check"))?;
+    ebpf::lint()?;
     run(&mut command("cargo check --locked --package tautline"))?;
     run(&mut command("cargo check --locked --workspace"))?;
     run(&mut command(

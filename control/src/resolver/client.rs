@@ -25,6 +25,7 @@ pub struct Client<'a> {
     pub(super) source: IpAddr,
     pub(super) access: Arc<Access>,
     pub(super) slot: Option<Slot>,
+    pub(super) node: Option<u64>,
     pub(super) watched: AHashSet<Pattern>,
     pub(super) watch_weight: usize,
     pub(super) mailbox: Arc<Mailbox>,
@@ -56,7 +57,7 @@ impl Resolver {
         let mailbox = Arc::new(Mailbox::default());
         mailbox.post(|mail| mail.welcome = true);
         let id = self.store.write().clients.insert(mailbox.clone());
-        let (access, slot, watched, watch_weight) = Default::default();
+        let (access, slot, node, watched, watch_weight) = Default::default();
         let mut client = Client {
             caller,
             heard_at: now,
@@ -65,6 +66,7 @@ impl Resolver {
             source,
             access,
             slot,
+            node,
             watched,
             watch_weight,
             mailbox,
@@ -174,6 +176,8 @@ impl Client<'_> {
             Some(Query::Leave(_)) => self.release(None),
             Some(Query::Regrant(publisher)) => return self.regrant(publisher),
             Some(Query::Ticket(request)) => return self.listen_ticket(&request),
+            Some(Query::Attach(attachment)) => self.attach(attachment)?,
+            Some(Query::Hops(request)) => return self.hops(&request, self.heard_at),
             Some(Query::Join(member)) => self.join(member)?,
             Some(Query::Members(_)) => return Ok(self.members(&self.resolver.store.read())),
             _ => {
@@ -259,6 +263,14 @@ impl Client<'_> {
         {
             publisher.life =
                 until.filter(|_| publisher.span.is_some()).map_or(Life::Gone, Life::Leased);
+        }
+        if let Some(node) = self
+            .node
+            .take()
+            .and_then(|id| store.nodes.get_mut(&id))
+            .filter(|node| node.client == self.id)
+        {
+            node.leased_until = until.or(Some(self.heard_at));
         }
         if let Some(at) = store.members.iter().position(|held| held.client == self.id) {
             store.members[at].leased_until = until;

@@ -7,6 +7,7 @@ mod client;
 mod cluster;
 mod list;
 mod mailbox;
+mod nodes;
 mod register;
 mod resolve;
 mod store;

@@ -85,6 +85,7 @@ pub(super) struct Store {
     pub clients: SlotMap<ClientId, Arc<Mailbox>>,
     pub replicas: Vec<SocketAddr>,
     pub members: Vec<Membership>,
+    pub nodes: AHashMap<u64, super::nodes::Node>,
     unsure_until: Instant,
     ticked_at: Instant,
     sweep: Option<Sweep>,
@@ -96,8 +97,19 @@ pub(super) fn weight(path: &str) -> usize {
 
 impl Store {
     pub fn new(permissions: Option<Arc<Permissions>>, unsure_until: Instant, now: Instant) -> Self {
-        let (names, owners, publishers, by_id, weight, watches, clients, replicas, members, sweep) =
-            Default::default();
+        let (
+            names,
+            owners,
+            publishers,
+            by_id,
+            weight,
+            watches,
+            clients,
+            replicas,
+            members,
+            nodes,
+            sweep,
+        ) = Default::default();
         Self {
             permissions,
             names,
@@ -109,6 +121,7 @@ impl Store {
             clients,
             replicas,
             members,
+            nodes,
             unsure_until,
             ticked_at: now,
             sweep,
@@ -191,6 +204,7 @@ impl Store {
         {
             self.members_changed();
         }
+        self.nodes.retain(|_, node| node.leased_until.is_none_or(|until| now < until));
         self.publishers.retain(|slot, publisher| {
             let done = publisher.life == Life::Gone && publisher.span.is_none();
             if done

@@ -5,15 +5,16 @@ pub(crate) mod listener;
 mod splice;
 mod switch;
 
-use crate::resolver::{Enrolment, tolerate_outage};
+use crate::resolver::{Enrolment, member};
 use crate::route::{Hub, address, tcp};
-use crate::{Config, Error, Pending, Reactor, Result};
+use crate::{Config, Error, Reactor, Result};
 use board::Board;
 use parking_lot::Mutex;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use switch::Switch;
+use tautline_protocol::message::control::Member;
 
 const DEFAULT_PORT: u16 = 4748;
 
@@ -34,13 +35,22 @@ impl Broker {
             settings.server.advertise.map_or_else(|| address::reachable(settings, bound), Ok)?;
         let cores = reactor.doorbells().len();
         let board = Arc::new(Mutex::new(Board::new(settings.broker.clone(), reactor.doorbells())));
-        let (rotation, keyed) =
-            (settings.broker.secret_lifetime.0.max(Duration::from_secs(1)), board.clone());
-        let on_secret = Box::new(move |secret: &[u8; 32]| keyed.lock().add_secret(secret));
-        let enrolment = Hub::start(
-            &reactor,
-            Enrolment::new(settings, "broker", advertised, Some(rotation), on_secret, cores)?,
+        let (keyed, observed) = (board.clone(), Arc::downgrade(&board));
+        let with_new_secret = move || {
+            let secret = tautline_protocol::key::random::<32>();
+            keyed.lock().add_secret(&secret);
+            Member { secret: secret.into(), ..member("broker", advertised) }
+        };
+        let (enrolment, lifetime) = (
+            Enrolment::start(settings, &reactor)?,
+            settings.broker.secret_lifetime.0.max(Duration::from_secs(1)),
         );
+        enrolment.with(|enrolment| {
+            enrolment.join_repeatedly(lifetime, Box::new(with_new_secret), Instant::now())
+        });
+        tautline_identity::metrics::add_collector(move |page| {
+            observed.upgrade().inspect(|board| board.lock().report(page)).is_some()
+        });
         for core in 0..cores {
             let (socket, board) = (
                 socket.try_clone().map_err(|cause| Error::io("cannot share the socket", cause))?,
@@ -51,9 +61,7 @@ impl Broker {
                 Box::new(move |owner| Box::new(Switch::new(board, core, owner, socket))),
             );
         }
-        let (joined, promise) = Pending::new(&reactor);
-        enrolment.with(|enrolment| enrolment.await_joining(promise));
-        tolerate_outage(joined.wait())?;
+        enrolment.await_joining(&reactor)?;
         Ok(Self { address: bound, board, enrolment, reactor })
     }
 
@@ -64,10 +72,7 @@ impl Broker {
 
     /// Leaves the cluster, sends the listeners to other brokers, and takes no more connections.
     pub fn drain(&self) {
-        let (mut left, promise) = Pending::new(&self.reactor);
-        self.enrolment.with(|enrolment| enrolment.leave(promise));
-        // A hung control plane drops the membership with its lease.
-        let _ = left.wait_timeout(Duration::from_secs(1));
+        self.enrolment.leave(&self.reactor);
         self.board.lock().drain();
     }
 

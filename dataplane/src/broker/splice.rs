@@ -111,7 +111,10 @@ impl Flow {
         let Some(pipe) = pipes.0.pop().or_else(Pipes::make) else { return Some(Moved::NoPipe) };
         let read = splice(io.fd(from), None, &pipe.entry, None, PIPE_BYTES, SpliceFlags::NONBLOCK);
         match read {
-            Ok(length @ 1..) => self.held = Some((pipe, length)),
+            Ok(length @ 1..) => {
+                tautline_identity::metrics::SPLICED_BYTES.add(length);
+                self.held = Some((pipe, length));
+            }
             _ => pipes.0.push(pipe),
         }
         match read {

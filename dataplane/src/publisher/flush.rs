@@ -8,6 +8,7 @@ use crate::Result;
 use crate::route::LinkId;
 use std::task::{Poll, Waker, ready};
 use std::time::{Duration, Instant};
+use tautline_identity::metrics;
 use tautline_protocol::limits::FRAME_BYTES;
 use tautline_protocol::sets::SetId;
 
@@ -43,6 +44,7 @@ impl State {
                 })
             }));
         }
+        metrics::FLUSHED.add(batch.index.len());
         Poll::Ready(Ok(Flushed { evicted: wait.evicted, discarded: self.apply(batch) }))
     }
 
@@ -80,6 +82,7 @@ impl State {
             self.links.abort(link);
             self.end_session(link);
             wait.evicted += 1;
+            metrics::EVICTIONS.add(1);
         }
         Poll::Ready(())
     }

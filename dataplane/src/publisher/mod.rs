@@ -4,6 +4,7 @@ mod batch;
 mod events;
 mod flush;
 mod guard;
+mod relayed;
 mod requests;
 mod session;
 mod shutdown;
@@ -64,8 +65,8 @@ impl Publisher {
     /// Starts a publisher on `reactor`.
     pub fn on(reactor: &Reactor, config: &Config) -> Result<Self> {
         let settings = &config.0;
-        let (state, address) = State::new(settings, reactor, Instant::now())?;
-        let (hub, flush_timeout) = (Hub::start(reactor, state), settings.publisher.flush_timeout.0);
+        let (hub, address) = State::start(settings, reactor, Instant::now())?;
+        let flush_timeout = settings.publisher.flush_timeout.0;
         Ok(Self(Arc::new(Shared { hub, reactor: reactor.clone(), address, flush_timeout })))
     }
 

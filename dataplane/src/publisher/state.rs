@@ -3,19 +3,22 @@
 use super::Client;
 use super::events::Inbox;
 use super::flush::Wait;
+use super::relayed::RelayNode;
 use super::session::{Session, weight};
 use super::shutdown::Shutdown;
 use super::table::{Key, Member, Table};
 use crate::broker::listener::{Listener, Parts};
 use crate::pending::Promise;
+use crate::relay::receiver;
 use crate::resolver::{Directory, HOME, Notice, Registrar};
-use crate::route::{self, LinkId, Links, Opened, Role, address, tcp};
+use crate::route::{self, Hub, LinkId, Links, Opened, Role, address, tcp};
 use crate::{Error, ErrorKind, Path, Reactor, Result, Route};
 use ahash::AHashSet;
 use slotmap::SecondaryMap;
 use smallvec::SmallVec;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::task::{Poll, Waker, ready};
 use std::time::{Duration, Instant};
 use tautline_identity::settings::{self, Settings};
@@ -57,11 +60,11 @@ pub(super) struct State {
 
 impl State {
     /// Also gives the address that it advertises, if it listens.
-    pub fn new(
+    pub fn start(
         settings: &Settings,
         reactor: &Reactor,
         now: Instant,
-    ) -> Result<(Self, Option<SocketAddr>)> {
+    ) -> Result<(Arc<Hub<Self>>, Option<SocketAddr>)> {
         if settings.publisher.backlog_bytes == 0
             || settings.publisher.heartbeat.0 < Duration::from_millis(1)
         {
@@ -87,19 +90,20 @@ impl State {
         match via {
             Route::Broker => {
                 listener = Some(Listener::new(
-                    routes,
-                    handshakes,
+                    routes.clone(),
+                    handshakes.clone(),
                     settings.broker.keepalive.0,
                     &mut links,
                     now,
                 ))
             }
-            _ => registrar.set_routes(Ok(routes), &mut links),
+            Route::Relay => {}
+            _ => registrar.set_routes(Ok(routes.clone()), &mut links),
         }
         let (table, sessions, full, flushers, wake_flushers_at, interest, defaults, demands) =
             Default::default();
         let (inbox, shutdown, scheduled, sweep_at, partial_bytes) = Default::default();
-        let settings = settings.publisher.clone();
+        let (all_settings, settings) = (settings, settings.publisher.clone());
         let state = Self {
             listener,
             links,
@@ -120,7 +124,13 @@ impl State {
             sweep_at,
             partial_bytes,
         };
-        Ok((state, advertised))
+        let hub = Hub::start(reactor, state);
+        if via == Route::Relay {
+            let node = Box::new(RelayNode { hub: hub.clone(), routes, handshakes });
+            receiver::start(all_settings, reactor, node)
+                .inspect_err(|_| hub.with(|state| state.links.stop()))?;
+        }
+        Ok((hub, advertised))
     }
 
     /// The listener, if `link` is its own or is not given.

@@ -27,6 +27,13 @@ impl Doorbell {
         Ok(Arc::new(Self { state: AtomicU8::new(AWAKE), eventfd, starters, has_starters, stopped }))
     }
 
+    /// Starts a service on the core.
+    pub fn start(&self, starter: Starter) {
+        self.starters.lock().push(starter);
+        self.has_starters.store(true, Release);
+        self.ring();
+    }
+
     /// Makes the core run all its services soon.
     #[inline]
     pub fn ring(&self) {

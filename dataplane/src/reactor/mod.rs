@@ -130,10 +130,7 @@ impl Reactor {
 
     /// Starts a service on one core.
     pub(crate) fn start(&self, core: usize, starter: Starter) {
-        let doorbell = &self.0.doorbells[core];
-        doorbell.starters.lock().push(starter);
-        doorbell.has_starters.store(true, Release);
-        doorbell.ring();
+        self.0.doorbells[core].start(starter);
     }
 
     /// On an inline core's own thread, sends what is queued. Other cores have been rung already.

@@ -1,85 +1,100 @@
-//! A server's membership of its cluster: it joins every replica, and is pushed the member list.
+//! The control-plane client of a service that is not itself a role: a broker, a relay or a node.
+//! It keeps that service's standing at every replica, and puts its questions.
 
-use super::{Directory, HOME, Notice, ReplicaId};
-use crate::pending::Promise;
-use crate::route::{LinkId, Links, Opened, Role};
-use crate::{Error, ErrorKind, Result};
-use slotmap::SecondaryMap;
+use super::{Directory, HOME, Notice, Reader, ReplicaId};
+use crate::route::{Hub, LinkId, Links, Opened, Role};
+use crate::{Error, ErrorKind, Pending, Reactor, Result};
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tautline_identity::settings::Settings;
-use tautline_protocol::key;
+use tautline_protocol::key::PublicKey;
 use tautline_protocol::message::Empty;
-use tautline_protocol::message::control::{Member, Query};
+use tautline_protocol::message::control::{Member, Query, Response};
 
-/// The secret that a server shares with the control plane, for its tickets.
-pub(crate) type Secret = [u8; 32];
+/// It runs under the role's lock, so it should only leave a note.
+pub(crate) type Callback<T> = Box<dyn FnOnce(Result<T>, &mut Links) + Send>;
 
-/// The role of a server that has no other links.
 pub(crate) struct Enrolment {
     links: Links,
     directory: Directory,
-    member: Member,
-    /// The unanswered `Join` or `Leave` at each replica.
-    awaited: SecondaryMap<ReplicaId, u64>,
-    waiting: Vec<Promise<()>>,
-    has_joined: bool,
+    reader: Reader<Callback<Response>>,
+    /// What every replica is told when it connects: a `Join`, an `Attach`, or both.
+    standing: Vec<Query>,
+    /// The unanswered ones of those, or of `Leave`.
+    awaited: Vec<(ReplicaId, u64)>,
+    waiting: Vec<Callback<()>>,
+    /// A replica has accepted all of the present standing.
+    is_accepted: bool,
     is_leaving: bool,
-    /// When to replace the secret, and how often.
-    rotation: Option<(Instant, Duration)>,
-    on_secret: Box<dyn FnMut(&Secret) + Send>,
+    /// A `Join` to make anew at intervals.
+    renewal: Option<(Instant, Duration, Box<dyn FnMut() -> Member + Send>)>,
+}
+
+pub(crate) fn member(role: &str, address: SocketAddr) -> Member {
+    Member { role: role.into(), address: address.to_string(), ..Member::default() }
 }
 
 impl Enrolment {
-    /// `on_secret` gets each secret before the control plane does.
-    pub fn new(
-        settings: &Settings,
-        role: &str,
-        address: SocketAddr,
-        rotation: Option<Duration>,
-        on_secret: Box<dyn FnMut(&Secret) + Send>,
-        cores: usize,
-    ) -> Result<Self> {
-        let (mut links, now) = (Links::new(cores), Instant::now());
-        let directory = Directory::new(settings, &mut links, now)?;
-        let member =
-            Member { role: role.into(), address: address.to_string(), ..Member::default() };
-        let (awaited, waiting, has_joined, is_leaving) = Default::default();
-        let rotation = rotation.map(|interval| (now + interval, interval));
-        let mut enrolment = Self {
-            links,
-            directory,
-            member,
-            awaited,
-            waiting,
-            has_joined,
-            is_leaving,
-            rotation,
-            on_secret,
-        };
-        enrolment.replace_secret(now);
-        Ok(enrolment)
+    pub fn start(settings: &Settings, reactor: &Reactor) -> Result<Arc<Hub<Self>>> {
+        let mut links = Links::new(reactor.doorbells().len());
+        let directory = Directory::new(settings, &mut links, Instant::now())?;
+        let (reader, standing, awaited, waiting, is_accepted, is_leaving, renewal) =
+            Default::default();
+        Ok(Hub::start(
+            reactor,
+            Self {
+                links,
+                directory,
+                reader,
+                standing,
+                awaited,
+                waiting,
+                is_accepted,
+                is_leaving,
+                renewal,
+            },
+        ))
     }
 
-    /// Resolves when a replica has accepted it, or none can.
-    pub fn await_joining(&mut self, promise: Promise<()>) {
-        self.waiting.push(promise);
+    pub fn key(&self) -> PublicKey {
+        self.directory.credentials.key.public()
+    }
+
+    /// Tells every replica, now and whenever it connects, in place of any earlier query of this kind.
+    pub fn stand(&mut self, query: Query, now: Instant) {
+        match self
+            .standing
+            .iter_mut()
+            .find(|other| std::mem::discriminant(&**other) == std::mem::discriminant(&query))
+        {
+            Some(earlier) => earlier.clone_from(&query),
+            None => self.standing.push(query.clone()),
+        }
+        self.is_accepted = false;
+        self.tell_all(&query, now);
+    }
+
+    /// Joins as what `member` gives, and again at each `interval`.
+    pub fn join_repeatedly(
+        &mut self,
+        interval: Duration,
+        mut member: Box<dyn FnMut() -> Member + Send>,
+        now: Instant,
+    ) {
+        self.stand(Query::Join(member()), now);
+        self.renewal = Some((now + interval, interval, member));
+        self.links.tick_at(now + interval);
+    }
+
+    /// Calls back when a replica has accepted the standing or none can; once leaving, when all know.
+    pub fn when_settled(&mut self, callback: Callback<()>) {
+        self.waiting.push(callback);
         self.links.nudge();
     }
 
-    /// Resolves when every replica that is up has taken it off the list.
-    pub fn leave(&mut self, promise: Promise<()>) {
-        self.is_leaving = true;
-        self.tell_all(&Query::Leave(Empty {}), Instant::now());
-        self.await_joining(promise);
-    }
-
-    fn replace_secret(&mut self, now: Instant) {
-        let secret = key::random();
-        (self.on_secret)(&secret);
-        self.member.secret = secret.into();
-        self.tell_all(&Query::Join(self.member.clone()), now);
-        self.rotation.inspect(|&(at, _)| self.links.tick_at(at));
+    pub fn ask(&mut self, query: Query, callback: Callback<Response>, now: Instant) {
+        self.reader.read(callback, HOME, query, now, (&mut self.directory, &mut self.links), now);
     }
 
     fn tell_all(&mut self, query: &Query, now: Instant) {
@@ -93,40 +108,71 @@ impl Enrolment {
     }
 
     fn tell(&mut self, replica: ReplicaId, query: Query, now: Instant) {
-        self.awaited.insert(replica, self.directory.send(replica, query, &mut self.links, now));
+        self.awaited.push((replica, self.directory.send(replica, query, &mut self.links, now)));
     }
 
     fn notice(&mut self, notice: Notice, now: Instant) {
         match notice {
             Notice::Up(replica) if !self.is_leaving => {
-                self.tell(replica, Query::Join(self.member.clone()), now)
+                self.standing.clone().into_iter().for_each(|query| self.tell(replica, query, now))
             }
             Notice::Down(replica) => {
-                self.awaited.remove(replica);
+                self.awaited.retain(|&(other, _)| other != replica);
                 if let Some(cause) = self
                     .directory
                     .outage(HOME)
-                    .filter(|_| std::mem::take(&mut self.has_joined) && !self.is_leaving)
+                    .filter(|_| std::mem::take(&mut self.is_accepted) && !self.is_leaving)
                 {
-                    tracing::warn!(
-                        "new clients cannot find this {} for now: {cause}",
-                        self.member.role
-                    );
+                    tracing::warn!("new clients cannot be sent here for now: {cause}");
                 }
             }
             Notice::Response(replica, response)
-                if self.awaited.get(replica) == Some(&response.id) =>
+                if self.awaited.contains(&(replica, response.id)) =>
             {
-                self.awaited.remove(replica);
+                self.awaited.retain(|&awaited| awaited != (replica, response.id));
                 match response.refusal {
                     Some(refusal) => {
                         self.directory.fail(replica, &refusal.into(), &mut self.links, now)
                     }
-                    None => self.has_joined = true,
+                    None if self.awaited.iter().any(|&(other, _)| other == replica) => {}
+                    None => {
+                        self.is_accepted |=
+                            self.directory.replica(replica).is_some_and(|replica| replica.is_up())
+                    }
                 }
             }
             _ => {}
         }
+    }
+}
+
+impl Hub<Enrolment> {
+    fn settled(&self, reactor: &Reactor) -> Pending<()> {
+        let (pending, promise) = Pending::new(reactor);
+        self.with(|enrolment| {
+            enrolment.when_settled(Box::new(move |result, links| promise.keep(result, links)))
+        });
+        pending
+    }
+
+    /// A server can start before its control plane, but not if that refuses it.
+    pub fn await_joining(&self, reactor: &Reactor) -> Result<()> {
+        match self.settled(reactor).wait() {
+            Err(cause) if cause.kind() == ErrorKind::Unreachable => {
+                tracing::warn!("waiting for {cause}");
+                Ok(())
+            }
+            other => other,
+        }
+    }
+
+    /// A hung control plane is not waited for: it drops the membership with its lease.
+    pub fn leave(&self, reactor: &Reactor) {
+        self.with(|enrolment| {
+            enrolment.is_leaving = true;
+            enrolment.tell_all(&Query::Leave(Empty {}), Instant::now());
+        });
+        let _ = self.settled(reactor).wait_timeout(Duration::from_secs(1));
     }
 }
 
@@ -149,46 +195,38 @@ impl Role for Enrolment {
 
     fn tick(&mut self, now: Instant) {
         self.directory.tick(&mut self.links, now);
-        match &mut self.rotation {
-            Some((at, interval)) if *at <= now && !self.is_leaving => {
-                *at = now + *interval;
-                self.replace_secret(now);
+        self.reader.tick(&mut self.directory, &mut self.links, now);
+        match self.renewal.take_if(|(at, ..)| *at <= now) {
+            Some((_, interval, member)) if !self.is_leaving => {
+                self.join_repeatedly(interval, member, now)
             }
-            Some((at, _)) if now < *at => self.links.tick_at(*at),
-            _ => {}
+            _ => self.renewal.iter().for_each(|&(at, ..)| self.links.tick_at(at)),
         }
     }
 
     fn work(&mut self, now: Instant) {
         while let Some(notice) = self.directory.notices.pop_front() {
-            self.notice(notice, now);
+            self.reader
+                .notice(notice, &mut self.directory, &mut self.links, now)
+                .into_iter()
+                .for_each(|notice| self.notice(notice, now));
+        }
+        for (callback, _, answer) in self.reader.answers.drain(..) {
+            callback(answer.map(|mut pieces| pieces.pop().unwrap_or_default()), &mut self.links);
         }
         let outcome = match self.is_leaving {
             _ if self.waiting.is_empty() => None,
             true => self.awaited.is_empty().then_some(Ok(())),
             false => {
-                self.has_joined.then_some(Ok(())).or_else(|| self.directory.outage(HOME).map(Err))
+                self.is_accepted.then_some(Ok(())).or_else(|| self.directory.outage(HOME).map(Err))
             }
         };
         if let Some(outcome) = outcome {
-            self.waiting
-                .drain(..)
-                .for_each(|promise| promise.keep(outcome.clone(), &mut self.links));
+            self.waiting.drain(..).for_each(|callback| callback(outcome.clone(), &mut self.links));
         }
     }
 
     fn stopped(&mut self) {
         self.waiting.clear();
-    }
-}
-
-/// Waits for the first join. A server can start before its control plane, but not if it is refused.
-pub(crate) fn tolerate_outage(joined: Result<()>) -> Result<()> {
-    match joined {
-        Err(cause) if cause.kind() == ErrorKind::Unreachable => {
-            tracing::warn!("waiting for {cause}");
-            Ok(())
-        }
-        other => other,
     }
 }

@@ -6,7 +6,7 @@ mod reader;
 mod registrar;
 
 pub(crate) use directory::{ClusterId, Directory, HOME, Notice, ReplicaId};
-pub(crate) use enrolment::{Enrolment, tolerate_outage};
+pub(crate) use enrolment::{Callback, Enrolment, member};
 pub(crate) use reader::Reader;
 pub(crate) use registrar::Registrar;
 

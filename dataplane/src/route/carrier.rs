@@ -11,6 +11,7 @@ use std::collections::VecDeque;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use tautline_identity::metrics;
 use tautline_protocol::handshake::Established;
 use tautline_protocol::record::Opener;
 
@@ -87,8 +88,11 @@ impl<R: Role> Carrier<R> {
     ) {
         while !ways.is_empty() {
             let Ok(address) = ways[0].address.parse() else { return self.look_up(link, ways) };
-            let Way { route, handshakes, keepalive, .. } = ways.remove(0);
-            match tcp::connect(address).and_then(|fd| io.add(fd, self.owner)) {
+            let Way { route, handshakes, keepalive, socket, .. } = ways.remove(0);
+            match socket
+                .map_or_else(|| tcp::connect(address), |make| make())
+                .and_then(|fd| io.add(fd, self.owner))
+            {
                 Ok(token) => {
                     keepalive.inspect(|&interval| tcp::keep_alive(io.fd(token), interval, false));
                     io.watch(token, Interest::Write);
@@ -232,6 +236,7 @@ impl<R: Role> Carrier<R> {
     }
 
     fn open(&mut self, token: Token, established: Established, input: &[u8], now: Instant) {
+        metrics::HANDSHAKES.add(1);
         let connection = &mut self.connections[token];
         let opened =
             Opened { peer: established.peer, route: connection.route, address: connection.address };
@@ -259,7 +264,10 @@ impl<R: Role> Carrier<R> {
     }
 
     fn fail(&mut self, io: &mut dyn Io, token: Token, cause: Error, now: Instant) {
-        match self.close(io, token) {
+        let closed = self.close(io, token);
+        metrics::FAILED_HANDSHAKES
+            .add(matches!(closed, Some(Connection { stage: Stage::Opening(_), .. })).into());
+        match closed {
             Some(Connection { link: Some(link), stage: Stage::Opening(opening), .. }) => {
                 self.dial(io, link, opening.other_ways, Some(cause), now);
             }
@@ -393,6 +401,7 @@ fn deliver<R: Role>(
     now: Instant,
 ) -> Result<()> {
     let before = if bytes.is_empty() { 0 } else { opener.plaintext().len() };
+    metrics::RECEIVED_BYTES.add(bytes.len());
     let fed = opener.feed(bytes);
     let plaintext = opener.plaintext();
     if plaintext.len() > before {
@@ -484,6 +493,7 @@ impl<R: Role> Service for Carrier<R> {
                 && let Stage::Open(sealer, _) = &mut self.connections[token].stage
             {
                 sealer.seal(&mut frame);
+                metrics::SENT_BYTES.add(frame.len());
                 io.send(token, frame);
             }
         }

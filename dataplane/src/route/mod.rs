@@ -32,6 +32,8 @@ pub(crate) struct Way {
     pub handshakes: Handshakes,
     /// How often TCP probes the connection while it is idle.
     pub keepalive: Option<std::time::Duration>,
+    /// Makes the socket, where it is not a TCP connection to `address`.
+    pub socket: Option<Arc<dyn Fn() -> std::io::Result<std::os::fd::OwnedFd> + Send + Sync>>,
 }
 
 impl Way {
@@ -44,6 +46,7 @@ impl Way {
             address: address.into(),
             handshakes: Arc::new(handshakes),
             keepalive: None,
+            socket: None,
         }
     }
 }

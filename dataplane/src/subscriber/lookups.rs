@@ -1,6 +1,7 @@
 //! Single questions to the control plane, followed through every cluster that they reach.
 
 use super::offers::Offers;
+use super::source::Source;
 use super::state::{Job, State};
 use super::watches::UNSURE_PAUSE;
 use crate::pending::Promise;
@@ -25,6 +26,8 @@ pub struct PublisherInfo {
     pub routes: Vec<(Route, String)>,
     /// The route of this subscriber's session with it, if there is one.
     pub in_use: Option<Route>,
+    /// What that session crosses, in order, ending with the publisher.
+    pub hops: Vec<String>,
     /// The cipher that seals that session, if one does.
     pub cipher: Option<&'static str>,
 }
@@ -182,11 +185,13 @@ impl State {
                 offers.sort_by_key(|offer| offer.publisher);
                 offers.dedup_by_key(|offer| offer.publisher);
                 let described = offers.iter().map(|offer| {
-                    let opened = self
+                    let source = self
                         .by_publisher
                         .get(&offer.publisher)
-                        .and_then(|&source| self.sources[source].opened);
+                        .map(|&source| &self.sources[source]);
+                    let opened = source.and_then(|source| source.opened);
                     PublisherInfo {
+                        hops: source.map(Source::hops).unwrap_or_default(),
                         id: offer.publisher.0,
                         key: offer.publisher.1.to_string(),
                         routes: offer.routes(),

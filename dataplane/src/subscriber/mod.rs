@@ -76,8 +76,7 @@ impl Subscriber {
 
     /// Starts a subscriber on `reactor`.
     pub fn on(reactor: &Reactor, config: &Config) -> Result<(Self, Updates)> {
-        let hub =
-            Hub::start(reactor, State::new(&config.0, reactor.doorbells().len(), Instant::now())?);
+        let hub = Hub::start(reactor, State::new(&config.0, reactor, Instant::now())?);
         let updates = Updates::new(hub.clone(), reactor.clone());
         Ok((Self(Arc::new(Shared { hub, reactor: reactor.clone() })), updates))
     }

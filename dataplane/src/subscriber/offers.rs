@@ -2,6 +2,7 @@
 
 use super::state::State;
 use crate::broker::listener;
+use crate::relay::requester::Steering;
 use crate::resolver::ClusterId;
 use crate::route::{Handshakes, Way};
 use crate::{Error, ErrorKind, Result, Route};
@@ -64,11 +65,11 @@ impl Offered {
 
     /// The routes offered, tightest first, each with its address.
     pub fn routes(&self) -> Vec<(Route, String)> {
-        [(Route::Tcp, &self.routes.tcp), (Route::Broker, &self.routes.broker)]
-            .into_iter()
-            .filter(|(_, address)| !address.is_empty())
-            .map(|(route, address)| (route, address.clone()))
-            .collect()
+        let Routes { tcp, broker, node, .. } = &self.routes;
+        let node = if *node == 0 { String::new() } else { format!("node {node:016x}") };
+        let all =
+            [(Route::Tcp, tcp.clone()), (Route::Relay, node), (Route::Broker, broker.clone())];
+        all.into_iter().filter(|(_, address)| !address.is_empty()).collect()
     }
 }
 
@@ -141,7 +142,8 @@ impl State {
         Ok(outcome)
     }
 
-    pub fn ways(&self, offer: &Offered) -> Result<Vec<Way>> {
+    /// `steering` is needed for the relay route.
+    pub fn ways(&self, offer: &Offered, steering: Option<&Arc<Steering>>) -> Result<Vec<Way>> {
         if !offer.routes.tunnel.is_empty() {
             return Err(Error::new(ErrorKind::NotFound, "it is a tunnel, for `taut connect`"));
         }
@@ -176,6 +178,14 @@ impl State {
                     return Err(Error::new(ErrorKind::Unreachable, cause));
                 }
                 (Route::Broker, None) => {}
+                (Route::Relay, _) => ways.extend(steering.cloned().map(|steering| Way {
+                    route,
+                    // No address is dialled.
+                    address: "0.0.0.0:0".into(),
+                    handshakes: handshakes(Cipher::sealed()),
+                    keepalive: None,
+                    socket: Some(Arc::new(move || steering.connect())),
+                })),
                 _ => {
                     let handshakes =
                         handshakes(if clear { &[Cipher::Clear] } else { Cipher::sealed() });

@@ -130,6 +130,7 @@ pub(super) struct Queue {
 
 impl Queue {
     pub fn notify(&mut self, notice: Notice, links: &mut Links) {
+        tautline_identity::metrics::GAPS.add(matches!(notice, Notice::Gap(..)).into());
         if !self.unread {
             self.chunk.push(&Record::pointing(Record::NOTICE, self.chunk.notices.len()), 0);
             self.chunk.notices.push(notice);

@@ -6,6 +6,8 @@ use super::state::{Job, State};
 use super::wants::WantId;
 use crate::paged::Paged;
 use crate::pending::Promise;
+use crate::relay::Hop;
+use crate::relay::requester::Steering;
 use crate::resolver::ClusterId;
 use crate::route::LinkId;
 use crate::{Error, ErrorKind, Path, Result, Route, Value};
@@ -13,13 +15,14 @@ use ahash::AHashMap;
 use smallvec::SmallVec;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tautline_protocol::message::control::{Query, Response};
+use tautline_protocol::message::control::{HopRequest, Query, Response};
 use tautline_protocol::message::session::{Ask, ToPublisher};
 use tautline_protocol::record::Cipher;
 use tautline_protocol::rights::{Access, Rights};
 
 /// How long a session stays open with nothing to do.
 const LINGER: Duration = Duration::from_secs(5);
+const LINEAGE_CHECK: Duration = Duration::from_secs(1);
 const REGRANT_RETRY: Duration = Duration::from_secs(1);
 
 slotmap::new_key_type! {
@@ -45,6 +48,8 @@ pub(super) struct Source {
     pub heard_at: Instant,
     /// When it was last seen to have work.
     pub used_at: Instant,
+    /// For the relay route, with whether the control plane is being asked for its lineage.
+    pub relay: Option<(Arc<Steering>, bool)>,
     vouchers: SmallVec<[Voucher; 1]>,
 }
 
@@ -57,6 +62,17 @@ struct Voucher {
 }
 
 impl Source {
+    pub fn hops(&self) -> Vec<String> {
+        match (self.opened, &self.relay) {
+            (Some((_, Route::Relay, _)), Some((steering, _))) => steering.way(),
+            (Some((_, Route::Broker, _)), _) => {
+                vec![self.offer.routes.broker.clone(), "publisher".into()]
+            }
+            (Some(_), _) => vec![self.offer.routes.tcp.clone()],
+            (None, _) => Vec::new(),
+        }
+    }
+
     pub fn may_publish(&self, path: &str) -> bool {
         self.vouchers.iter().any(|voucher| voucher.scope.allows(path, Rights::PUBLISH))
     }
@@ -72,7 +88,13 @@ impl State {
         let id = match self.by_publisher.get(&offer.publisher) {
             Some(&id) => id,
             None => {
-                let link = self.links.dial(self.ways(offer)?);
+                let key = self.directory.credentials.key.public();
+                let steering = (offer.routes.node != 0)
+                    .then(|| Steering::new(key, self.relay_silence, self.doorbell.clone()));
+                let (link, relay) = (
+                    self.links.dial(self.ways(offer, steering.as_ref())?),
+                    steering.map(|steering| (steering, false)),
+                );
                 let (
                     opened,
                     bindings,
@@ -87,6 +109,7 @@ impl State {
                 let (offer, heard_at, used_at) = (offer.clone(), now, now);
                 let source = Source {
                     link,
+                    relay,
                     offer,
                     opened,
                     bindings,
@@ -103,6 +126,7 @@ impl State {
                 let id = self.sources.insert(source);
                 self.by_publisher.insert(self.sources[id].offer.publisher, id);
                 self.by_link.insert(link, id);
+                self.ask_for_lineage(id, now);
                 self.send(id, Ask::Patience(self.settings.silence.0.as_millis() as u64));
                 id
             }
@@ -153,6 +177,46 @@ impl State {
         self.sweep_by(now + REGRANT_RETRY);
     }
 
+    fn ask_for_lineage(&mut self, id: SourceId, now: Instant) {
+        let source = &mut self.sources[id];
+        if let Some((steering, asking @ false)) = &mut source.relay {
+            let request = HopRequest {
+                nonce: steering.nonce,
+                node: source.offer.routes.node,
+                ..HopRequest::default()
+            };
+            self.reader.read(
+                Job::Lineage(id),
+                source.offer.cluster,
+                Query::Hops(request),
+                now,
+                (&mut self.directory, &mut self.links),
+                now,
+            );
+            *asking = true;
+        }
+    }
+
+    pub fn lineage_found(&mut self, id: SourceId, answer: Result<Vec<Response>>, now: Instant) {
+        let Some(Source { relay: Some((steering, asking)), opened, offer, .. }) =
+            self.sources.get_mut(id)
+        else {
+            return;
+        };
+        *asking = false;
+        match answer.and_then(|pieces| Hop::all(pieces.first().map_or(&[], |piece| &piece.hops))) {
+            Ok(hops) => steering.set_lineage(hops),
+            // Its route is silent and its lease has ended, so there is no need to wait out the minute.
+            Err(cause)
+                if cause.kind() == ErrorKind::NotFound && steering.is_in_doubt()
+                    || opened.is_none() && offer.routes().len() == 1 =>
+            {
+                self.end_source(id, Loss::Broken(Error::new(ErrorKind::Unreachable, cause)), now);
+            }
+            Err(_) => {}
+        }
+    }
+
     /// Renews grants, and ends the sessions that are silent or unused.
     pub fn sweep_source(&mut self, id: SourceId, now: Instant) {
         let (source, silence) = (&mut self.sources[id], self.settings.silence.0);
@@ -185,6 +249,12 @@ impl State {
                 self.reader.read(Job::Regrant(id), voucher.cluster, query, now, to, now);
             }
             next = voucher.renew_at.map_or(next, |at| at.min(next));
+        }
+        if let (Some((steering, _)), Some((_, Route::Relay, _))) = (&source.relay, source.opened) {
+            next = next.min(now + LINEAGE_CHECK);
+            if steering.is_in_doubt() {
+                self.ask_for_lineage(id, now);
+            }
         }
         self.sweep_by(next);
     }

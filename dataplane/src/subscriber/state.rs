@@ -8,11 +8,13 @@ use super::source::{Source, SourceId};
 use super::wants::{WantId, Wants};
 use super::watches::Watches;
 use super::writes::Writes;
+use crate::reactor::Doorbell;
 use crate::resolver::{Directory, Notice, Reader};
 use crate::route::{LinkId, Links, Opened, Role};
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Reactor, Result};
 use ahash::AHashMap;
 use slotmap::{SecondaryMap, SlotMap};
+use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 use tautline_identity::settings::{self, Settings};
@@ -30,6 +32,7 @@ pub(super) enum Job {
     Resolve(Vec<WantId>),
     Lookup(LookupId),
     Regrant(SourceId),
+    Lineage(SourceId),
 }
 
 pub(super) struct State {
@@ -37,6 +40,9 @@ pub(super) struct State {
     pub settings: settings::Subscriber,
     pub allows_clear: bool,
     pub keepalive: Duration,
+    pub relay_silence: Duration,
+    /// The core on which requesters run.
+    pub doorbell: Arc<Doorbell>,
     pub directory: Directory,
     pub reader: Reader<Job>,
     pub wants: Wants,
@@ -56,14 +62,15 @@ pub(super) struct State {
 }
 
 impl State {
-    pub fn new(settings: &Settings, cores: usize, now: Instant) -> Result<Self> {
+    pub fn new(settings: &Settings, reactor: &Reactor, now: Instant) -> Result<Self> {
         if settings.subscriber.silence.0 < Duration::from_millis(200) {
             return Err(Error::new(
                 ErrorKind::Config,
                 "subscriber.silence must be at least 200 ms",
             ));
         }
-        let mut links = Links::new(cores);
+        let mut links = Links::new(reactor.doorbells().len());
+        let (relay_silence, doorbell) = (settings.relay.silence.0, reactor.doorbells()[0].clone());
         let directory = Directory::new(settings, &mut links, now)?;
         let (reader, wants, watches, lookups, sources, by_link, by_publisher) = Default::default();
         let entries = Entries::new(settings.subscriber.max_paths);
@@ -75,6 +82,8 @@ impl State {
             settings,
             allows_clear,
             keepalive,
+            relay_silence,
+            doorbell,
             directory,
             reader,
             wants,
@@ -196,6 +205,7 @@ impl State {
                         .for_each(|(want, outcome)| self.resolved(want, cluster, &outcome, now));
                 }
                 Job::Lookup(lookup) => self.looked_up(lookup, cluster, answer, now),
+                Job::Lineage(source) => self.lineage_found(source, answer, now),
                 Job::Regrant(source) => self.regranted(source, cluster, answer, now),
             }
         }

@@ -2,7 +2,9 @@
 
 mod values;
 
-pub use values::{Driver, Idle, LONGEST, List, Parsed, Route, Span, check_address, resolve, span};
+pub use values::{
+    Driver, Idle, LONGEST, List, Parsed, Route, Span, XdpChoice, check_address, resolve, span,
+};
 
 use crate::{SettingsError, files};
 use serde::Deserialize;
@@ -40,6 +42,7 @@ tables! {
     Settings {
         control: List<String> = List(vec![DEFAULT_CONTROL.into()]),
         insecure: bool,
+        metrics: Option<SocketAddr>,
         clear: bool,
         identity: Identity,
         trust: Trust,
@@ -49,6 +52,7 @@ tables! {
         resolver: Resolver,
         server: Server,
         broker: Broker,
+        relay: Relay,
     }
     Identity {
         key_file: Option<PathBuf>,
@@ -96,6 +100,16 @@ tables! {
         secret_lifetime: Span = millis(600_000),
         listeners_per_identity: u32 = 65_536,
         tunnels_per_identity: u32 = 4_096,
+    }
+    Relay {
+        sponsor: List<String>,
+        silence: Span = millis(60_000),
+        direct: bool = true,
+        xdp: Parsed<XdpChoice>,
+        xdp_object: Option<PathBuf>,
+        interfaces: List<String>,
+        neighbours: u32 = 65_536,
+        pending: u32 = 65_536,
     }
     Server {
         listen: Option<SocketAddr>,
@@ -160,7 +174,11 @@ impl Settings {
         let named =
             oidc.flat_map(|oidc| [&mut oidc.client_secret_file, &mut oidc.refresh_token_file]);
         for file in named
-            .chain([&mut settings.identity.key_file, &mut settings.server.permissions])
+            .chain([
+                &mut settings.identity.key_file,
+                &mut settings.server.permissions,
+                &mut settings.relay.xdp_object,
+            ])
             .flatten()
         {
             *file = path.with_file_name(&*file);

@@ -100,10 +100,13 @@ pub enum Route {
     Tcp,
     /// A tunnel that a broker splices, to a publisher behind NAT.
     Broker,
+    /// UDP through relays, on a way that tightens until it is direct.
+    Relay,
 }
 
 impl Route {
-    const NAMED: &[(&str, Self)] = &[("tcp", Self::Tcp), ("broker", Self::Broker)];
+    const NAMED: &[(&str, Self)] =
+        &[("tcp", Self::Tcp), ("broker", Self::Broker), ("relay", Self::Relay)];
 }
 
 impl FromStr for Route {
@@ -121,6 +124,33 @@ impl FromStr for Route {
 impl Display for Route {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(Self::NAMED.iter().find(|(_, route)| route == self).map_or("", |(name, _)| name))
+    }
+}
+
+/// How a relay uses XDP.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum XdpChoice {
+    /// Driver mode, else generic mode, else user space alone.
+    #[default]
+    Auto,
+    Driver,
+    Generic,
+    Off,
+}
+
+impl FromStr for XdpChoice {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            "auto" => Ok(Self::Auto),
+            "driver" | "native" => Ok(Self::Driver),
+            "generic" | "skb" => Ok(Self::Generic),
+            "off" => Ok(Self::Off),
+            _ => Err(format!(
+                "unknown XDP mode `{}`; use auto, driver, generic or off",
+                Printable(text)
+            )),
+        }
     }
 }
 

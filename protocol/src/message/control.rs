@@ -8,7 +8,7 @@ use super::{Empty, Refusal};
 pub struct Request {
     #[prost(uint64, tag = "1")]
     pub id: u64,
-    #[prost(oneof = "Query", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14")]
+    #[prost(oneof = "Query", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16")]
     pub query: Option<Query>,
 }
 
@@ -50,6 +50,50 @@ pub enum Query {
     /// A ticket to listen at some broker.
     #[prost(message, tag = "14")]
     Ticket(TicketRequest),
+    /// Holds a lease as a node of the relay route.
+    #[prost(message, tag = "15")]
+    Attach(Attachment),
+    #[prost(message, tag = "16")]
+    Hops(HopRequest),
+}
+
+/// See [`crate::node`].
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Attachment {
+    #[prost(fixed64, tag = "1")]
+    pub nonce: u64,
+    #[prost(bytes = "vec", tag = "2")]
+    pub secret: Vec<u8>,
+    /// The id of its sponsor, or 0.
+    #[prost(fixed64, tag = "3")]
+    pub sponsor: u64,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct HopRequest {
+    /// The asker's own.
+    #[prost(fixed64, tag = "1")]
+    pub nonce: u64,
+    /// The node whose lineage is wanted, or 0 to be given a sponsor.
+    #[prost(fixed64, tag = "2")]
+    pub node: u64,
+    /// The addresses of the sponsors to pick from, best first. With none, any relay will do.
+    #[prost(string, repeated, tag = "3")]
+    pub choices: Vec<String>,
+    /// A sponsor to pick only if there is no other.
+    #[prost(fixed64, tag = "4")]
+    pub avoid: u64,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Hop {
+    #[prost(fixed64, tag = "1")]
+    pub id: u64,
+    /// Only a relay's is known.
+    #[prost(string, tag = "2")]
+    pub address: String,
+    #[prost(bytes = "vec", tag = "3")]
+    pub key: Vec<u8>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -111,6 +155,9 @@ pub struct Routes {
     /// Its name, if it is a tunnel to a TCP service rather than a publisher of values.
     #[prost(string, tag = "5")]
     pub tunnel: String,
+    /// The id of its node on the relay route, or 0.
+    #[prost(fixed64, tag = "6")]
+    pub node: u64,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -178,6 +225,9 @@ pub struct Response {
     pub members: Vec<Member>,
     #[prost(message, optional, tag = "15")]
     pub ticket: Option<Ticket>,
+    /// A node, then each sponsor above it.
+    #[prost(message, repeated, tag = "16")]
+    pub hops: Vec<Hop>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]

@@ -52,7 +52,12 @@ fn collect(pipe: impl Read + Send + 'static, lines: Lines) -> JoinHandle<()> {
 
 impl Process {
     pub fn start(command: &mut Command) -> Self {
-        let name = format!("{:?}", command.get_args().collect::<Vec<_>>());
+        let words: Vec<_> = command.get_args().map(|word| word.to_string_lossy()).collect();
+        let name = format!(
+            "`{}`",
+            words[words.iter().position(|word| word == "--die-with").map_or(0, |at| at + 2)..]
+                .join(" ")
+        );
         let mut child = command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())

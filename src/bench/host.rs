@@ -1,9 +1,19 @@
-//! Test hosts in network namespaces. Each lives as long as the process that holds it open.
+//! Hosts in network namespaces, for a benchmark and for the tests. Each lives as long as the process that holds it open.
 
-use crate::shell::{command, read};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use std::io::{BufRead, BufReader};
+use std::os::fd::AsFd;
 use std::process::{Child, Command, Stdio};
+
+/// A command from words separated by spaces. It finds the administrator's programs too.
+fn command(line: &str) -> Command {
+    let mut words = line.split_whitespace();
+    let mut command = Command::new(words.next().unwrap_or_default());
+    command
+        .args(words)
+        .env("PATH", format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or_default()));
+    command
+}
 
 /// A host with only loopback, until it is wired to others. Making one needs root.
 pub struct Host(Child);
@@ -21,8 +31,15 @@ impl Host {
         host.run("ip link set lo up").map(|_| host)
     }
 
-    /// The file of its namespace.
-    pub fn namespace(&self) -> String {
+    /// Moves the calling thread here, with the sockets, threads and processes that it goes on to make.
+    pub fn enter(&self) -> Result<()> {
+        Ok(rustix::thread::move_into_link_name_space(
+            std::fs::File::open(self.namespace())?.as_fd(),
+            None,
+        )?)
+    }
+
+    fn namespace(&self) -> String {
         format!("/proc/{}/ns/net", self.0.id())
     }
 
@@ -33,7 +50,13 @@ impl Host {
 
     /// Runs a shell script on this host.
     pub fn run(&self, script: &str) -> Result<String> {
-        read(self.command("sh -ec").arg(script))
+        let output = self.command("sh -ec").arg(script).output().context("cannot run nsenter")?;
+        ensure!(
+            output.status.success(),
+            "`{script}` failed: {}",
+            String::from_utf8_lossy(&output.stderr).trim()
+        );
+        Ok(String::from_utf8_lossy(&output.stdout).into())
     }
 
     /// Joins two hosts with a veth pair. Each end is a device name and its addresses.
@@ -57,19 +80,6 @@ impl Host {
             ))?;
         }
         Ok(())
-    }
-
-    /// Makes this host a home router: it masquerades what leaves by `outer`, and lets nothing new in.
-    pub fn masquerade(&self, outer: &str) -> Result<()> {
-        let rules = format!(
-            "table ip home {{
-                chain out {{ type nat hook postrouting priority 100; oifname {outer} masquerade fully-random; }}
-                chain through {{ type filter hook forward priority 0; iifname {outer} ct state != established drop; }}
-                chain own {{ type filter hook input priority 0; iifname {outer} drop; }}
-            }}"
-        );
-        self.run(&format!("echo 1 > /proc/sys/net/ipv4/ip_forward; echo '{rules}' | nft -f -"))
-            .map(drop)
     }
 }
 

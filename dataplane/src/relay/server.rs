@@ -1,0 +1,248 @@
+//! The relay: the forwarding rule in user space, for all that XDP leaves to it.
+
+use super::port::Port;
+use super::sponsorship::Sponsorship;
+use super::tables::Book;
+use super::xdp::{Forwarder, Tally};
+use super::{clock_ms, digest};
+use crate::reactor::{Completion, Io, Next, Owner, Service, Token};
+use crate::resolver::{Enrolment, member};
+use crate::route::{Hub, address};
+use crate::{Config, Error, Reactor, Result};
+use parking_lot::Mutex;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tautline_ebpf::packet::{Address, Head, kind};
+use tautline_ebpf::rule::{self, Neighbour, Outcome};
+use tautline_identity::metrics::{self, Page};
+use tautline_protocol::message::control::Query;
+
+const DEFAULT_PORT: u16 = 4749;
+const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
+
+/// A running relay. Dropping it leaves the cluster and detaches its XDP program.
+pub struct Relay {
+    address: SocketAddr,
+    enrolment: Arc<Hub<Enrolment>>,
+    reactor: Reactor,
+}
+
+/// What the metrics read.
+#[derive(Default)]
+struct Shared {
+    forwarder: Option<Forwarder>,
+    tally: Tally,
+    /// The neighbours and the pending requests, at the last sweep.
+    entries: [usize; 2],
+}
+
+impl Relay {
+    /// Returns once it has joined its cluster, or has found the control plane to be down.
+    pub fn start(config: &Config) -> Result<Self> {
+        let (settings, reactor) = (&config.0, Reactor::threaded(config)?);
+        // Answers must leave from the address that was asked, so it binds to just one.
+        let own = address::reachable(settings, address::for_server(settings, DEFAULT_PORT)?)?;
+        let bound = Port::bind(own).and_then(|port| Ok((port.own()?, port)));
+        let (own, port) =
+            bound.map_err(|cause| Error::io(format_args!("cannot listen on UDP {own}"), cause))?;
+        let (forwarder, book) = match Forwarder::start(&settings.relay, own)? {
+            Some((forwarder, book)) => (Some(forwarder), book),
+            None => (
+                None,
+                Book::in_memory(
+                    settings.relay.neighbours as usize,
+                    settings.relay.pending as usize,
+                ),
+            ),
+        };
+        let (enrolment, now) = (Enrolment::start(settings, &reactor)?, Instant::now());
+        enrolment.with(|enrolment| {
+            enrolment
+                .stand(Query::Join(member("relay", settings.server.advertise.unwrap_or(own))), now)
+        });
+        let sponsorship = Sponsorship::new(
+            settings,
+            enrolment.clone(),
+            &reactor,
+            settings.relay.sponsor.0.is_empty(),
+        )?;
+        sponsorship.attach(0, now);
+        let shared = Arc::new(Mutex::new(Shared { forwarder, ..Shared::default() }));
+        let observed = Arc::downgrade(&shared);
+        metrics::add_collector(move |page| {
+            observed.upgrade().inspect(|shared| shared.lock().report(page)).is_some()
+        });
+        let forwarding = move |owner| Forwarding {
+            owner,
+            port: Some(port),
+            sponsorship,
+            book,
+            shared,
+            sweep_at: now,
+            complaint: None,
+        };
+        reactor.start(0, Box::new(move |owner| Box::new(forwarding(owner))));
+        enrolment.await_joining(&reactor)?;
+        Ok(Self { address: own, enrolment, reactor })
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.enrolment.leave(&self.reactor);
+    }
+}
+
+impl Shared {
+    fn report(&self, page: &mut Page) {
+        let in_kernel = self
+            .forwarder
+            .as_ref()
+            .and_then(|forwarder| forwarder.tally().ok())
+            .unwrap_or_default();
+        let xdp = Outcome::ALL.map(|(outcome, reason, action)| {
+            (format!(r#"action="{action}",reason="{reason}""#), in_kernel[outcome as usize])
+        });
+        page.family("relay_xdp_packets_total", "Packets that the XDP program has seen.", xdp);
+        let own = Outcome::ALL.map(|(outcome, reason, _)| {
+            (format!(r#"reason="{reason}""#), self.tally[outcome as usize])
+        });
+        page.family(
+            "relay_user_packets_total",
+            "Packets that the relay has handled in user space.",
+            own,
+        );
+        page.single("relay_neighbours", "Nodes whose address the relay knows.", self.entries[0]);
+        page.single(
+            "relay_pending_requests",
+            "Requests that responses may retrace.",
+            self.entries[1],
+        );
+    }
+}
+
+struct Forwarding {
+    owner: Owner,
+    /// Absent only while it is being read.
+    port: Option<Port>,
+    sponsorship: Sponsorship,
+    book: Book,
+    shared: Arc<Mutex<Shared>>,
+    sweep_at: Instant,
+    complaint: Option<Error>,
+}
+
+/// The node after `own` in the lineage of a probe, if the probe's tag vouches for that lineage.
+fn next_in_lineage(head: &Head, lineage: &[u8], own: u64) -> Option<u64> {
+    let genuine = head.kind() == kind::PROBE && digest(lineage) == head.next[..2];
+    let ids = lineage.as_chunks().0.iter().map(|&id| u64::from_le_bytes(id));
+    genuine.then(|| ids.skip_while(|&id| id != own).nth(1)).flatten()
+}
+
+impl Forwarding {
+    fn packet(
+        &mut self,
+        port: &Port,
+        head: &Head,
+        payload: &[u8],
+        source: &Address,
+        now: Instant,
+    ) -> Outcome {
+        let (now_ms, mut onward_head) = (clock_ms(), *head);
+        let hint = next_in_lineage(head, payload, self.sponsorship.id).unwrap_or(0);
+        let outcome =
+            match rule::forward(&mut onward_head, source, hint, now_ms / 1000, &mut self.book) {
+                Ok(onward) => {
+                    return (port.send(&onward_head, payload, &onward.address), Outcome::Forwarded)
+                        .1;
+                }
+                Err(outcome) => outcome,
+            };
+        match (outcome, head.kind()) {
+            (Outcome::Local, kind::HELLO) => {
+                self.sponsorship.door.hello(head, source, now_ms, &mut self.book)
+            }
+            (Outcome::Local, kind::HEARTBEAT) => self.sponsor(port, head),
+            (Outcome::Local, _) => {
+                self.sponsorship.received(head, source, port, &mut self.book, now)
+            }
+            (Outcome::Stranger | Outcome::Moved, _) => {
+                let answerer = || {
+                    rule::live_pending(&self.book, head, now_ms / 1000)
+                        .map_or(0, |pending| pending.to.id)
+                };
+                let sender =
+                    if head.is_response() { answerer() } else { rule::asker(head, &self.book) };
+                self.sponsorship
+                    .door
+                    .challenge(sender, head, source, now_ms)
+                    .inspect(|challenge| port.send(challenge, &[], source));
+            }
+            _ => {}
+        }
+        outcome
+    }
+
+    /// A heartbeat makes its sender a sponsee.
+    fn sponsor(&mut self, port: &Port, head: &Head) {
+        let Some(neighbour) = self
+            .book
+            .neighbours
+            .get(&head.requester)
+            .filter(|_| head.requester != self.book.sponsor)
+        else {
+            return;
+        };
+        if neighbour.is_sponsee == 0 {
+            self.book.neighbours.put(head.requester, &Neighbour { is_sponsee: 1, ..neighbour });
+        }
+        let response =
+            Head::new(kind::HEARTBEAT_RESPONSE, head.requester, head.receiver, 0, head.counter());
+        port.send(&response.tagged(&neighbour.side.key), &[], &neighbour.side.address);
+    }
+}
+
+impl Service for Forwarding {
+    fn complete(&mut self, _: Token, _: Completion<'_>, _: Instant) {
+        self.port.iter_mut().for_each(|port| port.is_readable = true);
+    }
+
+    fn run(&mut self, io: &mut dyn Io, now: Instant) -> Next {
+        let Some(mut port) = self.port.take() else { return Next::Finished };
+        let shared = self.shared.clone();
+        let mut shared = shared.lock();
+        self.sponsorship.read_answers(&mut self.book, now);
+        if self.sponsorship.newly_found().is_some()
+            && let Some(Err(cause)) =
+                shared.forwarder.as_mut().map(|xdp| xdp.set_sponsor(self.book.sponsor))
+        {
+            tracing::error!("{cause}");
+        }
+        port.receive(io, self.owner, |port, packet, source| {
+            let outcome = packet.map_or(Outcome::Malformed, |(head, payload)| {
+                self.packet(port, &head, payload, &source, now)
+            });
+            shared.tally[outcome as usize] += 1;
+        });
+        let beat_at = self.sponsorship.tick(Some(&port), now);
+        if let Some(news) = self.sponsorship.news.take() {
+            news.as_ref()
+                .err()
+                .filter(|&cause| self.complaint.as_ref() != Some(cause))
+                .inspect(|cause| tracing::warn!("without a sponsor for now: {cause}"));
+            self.complaint = news.err();
+        }
+        if self.sweep_at <= now {
+            (self.sweep_at, shared.entries) =
+                (now + SWEEP_INTERVAL, self.book.sweep(clock_ms() / 1000));
+        }
+        let unread = self.port.insert(port).is_readable.then_some(now);
+        Next::At([beat_at, unread, Some(self.sweep_at)].into_iter().flatten().min())
+    }
+}

@@ -1,0 +1,212 @@
+//! A node's place in the tree: it finds a sponsor, keeps its address alive there, and finds another
+//! when that one falls silent.
+
+use super::doorkeeper::Doorkeeper;
+use super::port::Port;
+use super::tables::Book;
+use super::{Hop, clock_ms, is_newer, socket_address};
+use crate::reactor::Doorbell;
+use crate::resolver::Enrolment;
+use crate::route::{Hub, tcp};
+use crate::{Error, ErrorKind, Reactor, Result};
+use parking_lot::Mutex;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tautline_ebpf::packet::{Address, Head, kind};
+use tautline_ebpf::rule::{Neighbour, Side};
+use tautline_identity::settings::{self, Settings};
+use tautline_protocol::message::control::{Attachment, HopRequest, Query};
+use tautline_protocol::{key, node};
+
+const HEARTBEAT: Duration = Duration::from_secs(1);
+/// Between heartbeats while one is unanswered.
+const RETRY: Duration = Duration::from_millis(200);
+const GIVE_UP: Duration = Duration::from_secs(4);
+
+pub(super) struct Sponsorship {
+    pub id: u64,
+    pub door: Doorkeeper,
+    pub enrolment: Arc<Hub<Enrolment>>,
+    /// Whether others can now reach this node, or why not, for its owner to take.
+    pub news: Option<Result<()>>,
+    found: Option<Address>,
+    nonce: u64,
+    choices: Vec<String>,
+    stage: Stage,
+    counter: u32,
+    /// The sponsor that failed last.
+    avoid: u64,
+    inbox: Arc<Mutex<Vec<Answer>>>,
+    doorbell: Arc<Doorbell>,
+}
+
+enum Stage {
+    /// It is a root, or waits for the control plane.
+    Idle,
+    Resting(Instant),
+    Sponsored {
+        hop: Hop,
+        heard_at: Instant,
+        beat_at: Instant,
+        answered: Option<u32>,
+    },
+}
+
+enum Answer {
+    Sponsor(Result<Vec<Hop>>),
+    Attached(Result<()>),
+}
+
+impl Sponsorship {
+    /// It must run on core 0.
+    pub fn new(
+        settings: &Settings,
+        enrolment: Arc<Hub<Enrolment>>,
+        reactor: &Reactor,
+        is_root: bool,
+    ) -> Result<Self> {
+        let named = settings.relay.sponsor.0.iter().map(|name| {
+            settings::resolve(name).map_err(|cause| Error::new(ErrorKind::Config, cause))
+        });
+        let choices =
+            named.collect::<Result<Vec<_>>>()?.concat().iter().map(ToString::to_string).collect();
+        let (nonce, now, (news, found, counter, avoid, inbox)) =
+            (u64::from_le_bytes(key::random()), Instant::now(), Default::default());
+        let (id, door, doorbell) = (
+            node::id(enrolment.with(|enrolment| enrolment.key()), nonce),
+            Doorkeeper::new(),
+            reactor.doorbells()[0].clone(),
+        );
+        let stage = if is_root { Stage::Idle } else { Stage::Resting(now) };
+        Ok(Self {
+            id,
+            door,
+            enrolment,
+            news,
+            found,
+            nonce,
+            choices,
+            stage,
+            counter,
+            avoid,
+            inbox,
+            doorbell,
+        })
+    }
+
+    /// Tells the control plane where this node hangs in the tree.
+    pub fn attach(&self, sponsor: u64, now: Instant) {
+        let attachment = Attachment { nonce: self.nonce, secret: self.door.secret.into(), sponsor };
+        self.enrolment.with(|enrolment| enrolment.stand(Query::Attach(attachment), now));
+    }
+
+    fn note<T: 'static>(&self, answer: fn(Result<T>) -> Answer) -> crate::resolver::Callback<T> {
+        let (inbox, doorbell) = (self.inbox.clone(), self.doorbell.clone());
+        Box::new(move |result, _| (inbox.lock().push(answer(result)), doorbell.ring()).0)
+    }
+
+    /// The address of a sponsor that has been found since the last call.
+    pub fn newly_found(&mut self) -> Option<Address> {
+        self.found.take()
+    }
+
+    /// Takes what the control plane has answered.
+    pub fn read_answers(&mut self, book: &mut Book, now: Instant) {
+        let answers = std::mem::take(&mut *self.inbox.lock());
+        for answer in answers {
+            match answer {
+                Answer::Sponsor(Ok(mut hops)) => {
+                    let hop = hops.remove(0);
+                    (book.sponsor, self.found) = (hop.id, hop.address);
+                    self.stage =
+                        Stage::Sponsored { hop, heard_at: now, beat_at: now, answered: None };
+                }
+                Answer::Sponsor(Err(cause)) => self.rest(cause, now),
+                Answer::Attached(result) => self.news = Some(result),
+            }
+        }
+    }
+
+    pub fn rest(&mut self, cause: Error, now: Instant) {
+        self.stage = Stage::Resting(now + HEARTBEAT.mul_f64(0.1 + fastrand::f64()));
+        self.news = Some(Err(cause));
+    }
+
+    /// Gives when to call it again.
+    pub fn tick(&mut self, port: Option<&Port>, now: Instant) -> Option<Instant> {
+        match &mut self.stage {
+            Stage::Idle => return None,
+            Stage::Resting(until) if now < *until => return Some(*until),
+            Stage::Resting(_) => {
+                let request = HopRequest {
+                    nonce: self.nonce,
+                    node: 0,
+                    choices: self.choices.clone(),
+                    avoid: self.avoid,
+                };
+                let note = self.note(|result| {
+                    Answer::Sponsor(result.and_then(
+                        |response: tautline_protocol::message::control::Response| {
+                            Hop::all(&response.hops)
+                        },
+                    ))
+                });
+                self.enrolment.with(|enrolment| enrolment.ask(Query::Hops(request), note, now));
+                self.stage = Stage::Idle;
+            }
+            Stage::Sponsored { hop, heard_at, .. } if *heard_at + GIVE_UP <= now => {
+                let at = hop
+                    .address
+                    .as_ref()
+                    .map(socket_address)
+                    .map_or(String::new(), |address| format!(" at {address}"));
+                self.avoid = hop.id;
+                self.rest(tcp::broken(format!("the relay{at} does not answer over UDP")), now);
+            }
+            Stage::Sponsored { beat_at, .. } if now < *beat_at => return Some(*beat_at),
+            Stage::Sponsored { hop, beat_at, .. } => {
+                (self.counter, *beat_at) = (self.counter.wrapping_add(1), now + RETRY);
+                let beat =
+                    Head::new(kind::HEARTBEAT, self.id, hop.id, 0, self.counter).tagged(&hop.key);
+                port.zip(hop.address).inspect(|(port, to)| port.send(&beat, &[], to));
+            }
+        }
+        self.tick(port, now)
+    }
+
+    /// Takes a challenge or the response to a heartbeat.
+    pub fn received(
+        &mut self,
+        head: &Head,
+        source: &Address,
+        port: &Port,
+        book: &mut Book,
+        now: Instant,
+    ) {
+        let Stage::Sponsored { hop, heard_at, beat_at, answered } = &mut self.stage else { return };
+        if head.requester != self.id || !hop.sent(head, source) {
+            return;
+        } else if head.kind() == kind::CHALLENGE {
+            port.send(&hop.hello(head), &[], source);
+            *beat_at = (*beat_at).min(now + RETRY / 20);
+            return;
+        } else if answered.is_some_and(|earlier| !is_newer(head.counter(), earlier)) {
+            return;
+        }
+        (*heard_at, *beat_at) = (now, now + HEARTBEAT);
+        let link = book.neighbours.get(&hop.id).unwrap_or_default().side.link;
+        let side = Side { id: hop.id, key: hop.key, address: *source, link };
+        book.neighbours
+            .put(hop.id, &Neighbour { side, heard_at: clock_ms() / 1000, ..Neighbour::default() });
+        if answered.replace(head.counter()).is_none() {
+            tracing::info!("sponsored by the relay at {}", socket_address(source));
+            self.attach(side.id, now);
+            self.confirm();
+        }
+    }
+
+    /// Has [`Sponsorship::news`] say when the control plane knows of the attachment.
+    pub fn confirm(&self) {
+        self.enrolment.with(|enrolment| enrolment.when_settled(self.note(Answer::Attached)));
+    }
+}
