@@ -230,29 +230,32 @@ fn forward_and_record<const RESPONSE: bool>(
     now: u64,
     tables: &mut impl Tables,
 ) -> Result<Onward, Outcome> {
-    let mut entry =
-        Pending { key: pending_key(head), expires: now + PENDING_SECONDS, ..Pending::default() };
-    if RESPONSE {
+    let key = pending_key(head);
+    let entry = if RESPONSE {
         let known = known.ok_or(Outcome::Unasked)?;
-        (entry.expires, entry.lineage) = (known.expires, known.lineage);
-        entry.to = authenticate(head, known.to.id, source, now, tables)?.side;
-        entry.from = live_neighbour(tables, known.from.id, now).ok_or(Outcome::Unasked)?.side;
-        if head.is_probe() && entry.from.id != tables.sponsor() {
-            head.set_next(entry.to.id, &entry.to.address);
+        let to = authenticate(head, known.to.id, source, now, tables)?;
+        let from = live_neighbour(tables, known.from.id, now).ok_or(Outcome::Unasked)?;
+        if head.is_probe() && from.side.id != tables.sponsor() {
+            head.set_next(to.side.id, &to.side.address);
+        }
+        Pending {
+            key,
+            expires: known.expires,
+            lineage: known.lineage,
+            from: from.side,
+            to: to.side,
         }
     } else {
-        entry.from = authenticate(head, asker(head, tables), source, now, tables)?.side;
-        entry.lineage =
+        let from = authenticate(head, asker(head, tables), source, now, tables)?;
+        let lineage =
             if head.is_probe() { head.next[0] } else { known.map_or(0, |known| known.lineage) };
         let remembered =
-            known.filter(|known| known.lineage == entry.lineage).map_or(hint, |known| known.to.id);
+            known.filter(|known| known.lineage == lineage).map_or(hint, |known| known.to.id);
         let sponsee =
             |id| live_neighbour(tables, id, now).filter(|neighbour| neighbour.is_sponsee != 0);
-        entry.to = match sponsee(head.receiver) {
-            Some(receiver) => receiver.side,
-            None => sponsee(remembered).ok_or(Outcome::NoRoute)?.side,
-        };
-    }
+        let to = sponsee(head.receiver).or_else(|| sponsee(remembered)).ok_or(Outcome::NoRoute)?;
+        Pending { key, expires: now + PENDING_SECONDS, lineage, from: from.side, to: to.side }
+    };
     if !tables.record(&entry) {
         return Err(Outcome::Full);
     }

@@ -88,22 +88,23 @@ fn program_time(settings: &Settings, flows: u32) -> Result<Report> {
     let (mut forwarder, mut book) = Forwarder::load(&settings.relay, own, 2 * flows)?;
     let frames = live_flows(&mut book, own, flows)?;
     let foreign =
-        frames::udp([2; 12], ([10, 0, 0, 2], 5000).into(), (own.ip(), 53).into(), &[7; 100]);
-    let mut times = [const { Vec::new() }; 3];
+        [frames::udp([2; 12], ([10, 0, 0, 2], 5000).into(), (own.ip(), 53).into(), &[7; 100])];
+    let mut times = [const { Vec::new() }; 4];
     for _ in 0..ROUNDS {
         times[0].push(forwarder.rehearse(&frames, true, PACKETS)?);
         times[1].push(forwarder.rehearse(&frames, false, PACKETS)?);
-        times[2].push(forwarder.test_run("forward", &foreign, PACKETS)?.2);
+        times[2].push(forwarder.rehearse(&foreign, true, PACKETS)?);
+        times[3].push(forwarder.rehearse(&foreign, false, PACKETS)?);
     }
     let tally = forwarder.tally()?;
     ensure!(
         tally[Outcome::Forwarded as usize] == u64::from(ROUNDS * PACKETS),
         "not every timed packet was forwarded: {tally:?}"
     );
-    let [with, without, foreign] =
+    let [with, without, foreign, bare] =
         times.map(|mut times| (times.sort(), times[times.len() / 2].as_nanos() as u64).1);
     Ok(fields(
-        json!({ "xdp_ns_per_packet": with.saturating_sub(without), "harness_ns_per_packet": without, "foreign_ns_per_packet": foreign, "flows": flows }),
+        json!({ "xdp_ns_per_packet": with.saturating_sub(without), "harness_ns_per_packet": without, "foreign_ns_per_packet": foreign.saturating_sub(bare), "flows": flows }),
     ))
 }
 

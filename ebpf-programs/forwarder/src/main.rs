@@ -58,7 +58,7 @@ fn decide<const V6: bool>(
         &source,
         0,
         now,
-        &mut Maps { sponsor: config.sponsor, arrival: udp.way_back(ingress) },
+        &mut Maps { now, sponsor: config.sponsor, arrival: udp.way_back(ingress) },
     )?;
     let egress = onward.link[1] >> 32;
     if egress == 0 {

@@ -1,7 +1,7 @@
 //! The rule's tables as BPF maps. They are not LRU maps, which a flood could empty of live entries.
 
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::HashMap;
+use aya_ebpf::maps::{Array, HashMap};
 use tautline_ebpf::rule::{Link, Neighbour, Pending, PendingKey, Tables};
 
 // The loader sets the sizes.
@@ -10,7 +10,42 @@ static NEIGHBOURS: HashMap<u64, Neighbour> = HashMap::with_max_entries(1, 0);
 #[map]
 static PENDING: HashMap<PendingKey, Pending> = HashMap::with_max_entries(1, 0);
 
+const RECENT_BITS: u32 = 16;
+
+/// Copies of pending requests, each good for the second in which it was made. Finding one takes no
+/// helper call and one round of cache misses, where the hash map takes three in a row.
+#[map]
+static RECENT: Array<Recent> = Array::with_max_entries(1 << RECENT_BITS, 0);
+
+#[repr(C)]
+struct Recent {
+    copied_at: u64,
+    pending: Pending,
+}
+
+#[inline(always)]
+fn recent(key: &PendingKey) -> Option<&'static mut Recent> {
+    let index =
+        (key[0] ^ key[1].rotate_left(32)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - RECENT_BITS);
+    // SAFETY: as for a neighbour, below.
+    RECENT.get_ptr_mut(index as u32).map(|entry| unsafe { &mut *entry })
+}
+
+#[inline(always)]
+fn stored(key: &PendingKey) -> Option<&'static mut Pending> {
+    // SAFETY: as for a neighbour, below.
+    PENDING.get_ptr_mut(key).map(|entry| unsafe { &mut *entry })
+}
+
+impl Recent {
+    #[inline(always)]
+    fn is_of(&self, key: &PendingKey) -> bool {
+        (self.pending.key[0] ^ key[0]) | (self.pending.key[1] ^ key[1]) == 0
+    }
+}
+
 pub struct Maps {
+    pub now: u64,
     pub sponsor: u64,
     /// The way back to whoever sent the present packet.
     pub arrival: Link,
@@ -38,17 +73,39 @@ impl Tables for Maps {
 
     #[inline(always)]
     fn pending(&self, key: &PendingKey) -> Option<&'static mut Pending> {
-        // SAFETY: as for a neighbour.
-        PENDING.get_ptr_mut(key).map(|entry| unsafe { &mut *entry })
+        let recent = recent(key)?;
+        if recent.copied_at == self.now && recent.is_of(key) {
+            return Some(&mut recent.pending);
+        }
+        let stored = stored(key)?;
+        // A flow that shares its place with a live one goes without, rather than fight over it.
+        if recent.copied_at != self.now {
+            // A plain copy becomes a call to memmove, whose pointer arithmetic needs CAP_PERFMON.
+            let (from, to) = (
+                core::ptr::from_ref(stored).cast::<u64>(),
+                core::ptr::from_mut(&mut recent.pending).cast::<u64>(),
+            );
+            // SAFETY: both point to a `Pending`, which is made of aligned words.
+            (0..size_of::<Pending>() / 8)
+                .for_each(|at| unsafe { to.add(at).write_volatile(from.add(at).read()) });
+            recent.copied_at = self.now;
+        }
+        Some(stored)
     }
 
     #[inline(always)]
     fn renew(&mut self, pending: &mut &'static mut Pending, expires: u64) {
+        let key = pending.key;
         pending.expires = expires;
+        stored(&key).into_iter().for_each(|stored| stored.expires = expires);
     }
 
     #[inline(always)]
     fn record(&mut self, pending: &Pending) -> bool {
-        PENDING.insert(&pending.key, pending, 0).is_ok()
+        recent(&pending.key)
+            .filter(|recent| recent.is_of(&pending.key))
+            .into_iter()
+            .for_each(|recent| recent.copied_at = 0);
+        PENDING.insert(pending.key, pending, 0).is_ok()
     }
 }
