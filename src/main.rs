@@ -6,6 +6,7 @@ mod child;
 mod connect;
 mod control;
 mod demo;
+mod edge;
 mod expose;
 mod get;
 mod init;
@@ -56,6 +57,8 @@ enum Command {
     Members(members::Args),
     /// Run the control plane, which holds names, permissions and membership
     Control(control::Args),
+    /// Run an edge, which fans values out and lets scripts and browsers in
+    Edge(edge::Args),
     /// Run a broker, which joins callers to listeners behind NAT
     Broker(broker::Args),
     /// Run a relay, which forwards UDP between nodes that cannot yet reach each other
@@ -82,7 +85,7 @@ fn main() -> ExitCode {
     let result = global
         .prepare_process(matches!(
             command,
-            Command::Control(_) | Command::Broker(_) | Command::Relay(_)
+            Command::Control(_) | Command::Broker(_) | Command::Relay(_) | Command::Edge(_)
         ))
         .and_then(|()| match command {
             Command::Demo(args) => demo::run(&global, &args),
@@ -94,6 +97,7 @@ fn main() -> ExitCode {
             Command::Route(args) => route::run(&global, &args),
             Command::Members(args) => members::run(&global, &args),
             Command::Control(args) => control::run(&global, args),
+            Command::Edge(args) => edge::run(&global, args),
             Command::Broker(args) => broker::run(&global, &args),
             Command::Relay(args) => relay::run(&global, args),
             Command::Expose(args) => expose::run(&global, &args),

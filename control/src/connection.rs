@@ -1,6 +1,7 @@
 //! One client's connection: its handshake, then requests in and responses out.
 
 use crate::identity::Gate;
+use crate::login::Logins;
 use crate::permissions::Caller;
 use crate::resolver::{Client, Resolver};
 use crate::runtime::Stream;
@@ -11,7 +12,7 @@ use std::time::{Duration, Instant, SystemTime};
 use tautline_protocol::handshake::{Established, Handshake};
 use tautline_protocol::item;
 use tautline_protocol::limits::CONTROL_MESSAGE_BYTES;
-use tautline_protocol::message::control::{Query, Request, Response};
+use tautline_protocol::message::control::{Login, Query, Request, Response};
 use tautline_protocol::message::{Code, Refusal};
 use tautline_protocol::record::{Opener, Sealer};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -28,6 +29,7 @@ const READ_BYTES: [usize; 2] = [2 << 10, 128 << 10];
 pub struct Service {
     pub resolver: Resolver,
     pub gate: Arc<Gate>,
+    pub logins: Logins,
     /// Bounds the threads that work on credentials, which may block.
     pub handshakes: Semaphore,
 }
@@ -155,6 +157,26 @@ impl Connection<'_> {
                 .service
                 .blocking(move |service| service.gate.renew(&mut caller, &token).map(|()| caller));
             self.client.requalify(renewed.await??, Instant::now())?;
+        }
+        if let Some(Query::Login(Login { credential: Some(credential) })) = request.query {
+            let asker = self.client.caller.clone();
+            let log_in = move |service: &Arc<Service>| {
+                service.logins.log_in(
+                    credential,
+                    &asker,
+                    &service.gate,
+                    service.resolver.permissions().as_deref(),
+                )
+            };
+            let (login, refusal) = self
+                .service
+                .blocking(log_in)
+                .await?
+                .map_or_else(|refusal| (None, Some(refusal)), |login| (Some(login), None));
+            self.client.heard_at = Instant::now();
+            return self
+                .send(&Response { id: request.id, login, refusal, ..Response::default() })
+                .await;
         }
         let mut task = self.client.begin(request);
         loop {

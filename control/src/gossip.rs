@@ -36,9 +36,7 @@ impl Gossip {
     ) -> Result<Self> {
         seeds.iter().try_for_each(|seed| settings::check_address(seed))?;
         socket.set_nonblocking(true)?;
-        // Without permissions there is no key to share, and the replicas are as open as their clients.
-        let secret =
-            service.gate.is_secure.then(|| service.gate.key.derive("gossip")).unwrap_or_default();
+        let secret = service.gate.shared_secret("gossip");
         let root = &service.resolver.cluster.root;
         let envelopes = Envelopes::new(&*secret, &format!("gossip of {root}"));
         let sealed =

@@ -15,7 +15,7 @@ use tautline_protocol::message::{Code, Refusal};
 /// The server's own credentials, and the kinds that it accepts.
 pub struct Gate {
     pub key: SecretKey,
-    pub is_secure: bool,
+    is_secure: bool,
     service_principal: Option<String>,
     tokens: Option<TokenChecker>,
     system_groups: bool,
@@ -48,6 +48,12 @@ impl Gate {
             is_secure,
             service_principal,
         })
+    }
+
+    /// A secret that all replicas share. Without permissions they have no key in common, and are
+    /// as open as their clients.
+    pub fn shared_secret(&self, purpose: &str) -> zeroize::Zeroizing<[u8; 32]> {
+        if self.is_secure { self.key.derive(purpose) } else { Default::default() }
     }
 
     pub fn handshake(self: &Arc<Self>, permissions: Option<Arc<Permissions>>) -> Server {
@@ -86,7 +92,7 @@ impl Gate {
         Ok(())
     }
 
-    fn check_token(&self, token: &[u8]) -> Result<Identity, Refusal> {
+    pub fn check_token(&self, token: &[u8]) -> Result<Identity, Refusal> {
         self.tokens
             .as_ref()
             .ok_or_else(|| refuse("the control plane does not accept OIDC tokens"))?
@@ -127,6 +133,9 @@ impl Verifier for Doorman {
                 permissions.admit_anonymous().map(|()| String::new())?
             }
             (Mechanism::Key, Some(permissions)) => permissions.holder_of(proof.key)?.into(),
+            (Mechanism::Password, _) => {
+                return Err(refuse("passwords are for the clients of an edge"));
+            }
             (Mechanism::Token, _) => {
                 return self.gate.check_token(proof.token).map(Verdict::Accept);
             }

@@ -5,10 +5,12 @@
 mod connection;
 mod gossip;
 mod identity;
+mod login;
 pub mod permissions;
 mod resolver;
 mod runtime;
 mod server;
 
 pub use identity::system_groups;
+pub use login::hash_password;
 pub use server::run;

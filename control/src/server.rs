@@ -35,7 +35,12 @@ pub fn run(settings: &Settings, ready: impl FnOnce(SocketAddr)) -> Result<()> {
     let is_new = listen.port() == 0 && server.seeds.0.is_empty();
     let cluster = Cluster::new(server, address, gate.key.public(), is_new)?;
     let resolver = Resolver::new(cluster, permissions, Instant::now());
-    let service = Arc::new(Service { resolver, gate, handshakes: Semaphore::new(16) });
+    let service = Arc::new(Service {
+        resolver,
+        logins: crate::login::Logins::new(&gate),
+        gate,
+        handshakes: Semaphore::new(16),
+    });
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(async {

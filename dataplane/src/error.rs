@@ -66,6 +66,17 @@ impl Error {
         Self::new(ErrorKind::Closed, "it has been shut down")
     }
 
+    /// For passing it on to a peer.
+    pub(crate) fn to_refusal(&self) -> Refusal {
+        let code = match self.kind {
+            ErrorKind::NotFound => Code::NotFound,
+            ErrorKind::Denied => Code::Denied,
+            ErrorKind::Limit => Code::Limit,
+            _ => Code::Other,
+        };
+        Refusal::new(code, self)
+    }
+
     /// The kind of error.
     pub fn kind(&self) -> ErrorKind {
         self.kind

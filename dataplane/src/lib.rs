@@ -25,9 +25,13 @@
 //! ```
 
 #![warn(missing_docs)]
+// The servers use some internals that the library alone does not.
+#![cfg_attr(not(feature = "servers"), allow(dead_code, unused_imports))]
 
 mod broker;
 mod config;
+#[cfg(feature = "servers")]
+mod edge;
 mod error;
 mod last;
 mod paged;
@@ -44,6 +48,8 @@ mod tunnel;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::broker::{Broker, ListenerTable};
+    #[cfg(feature = "servers")]
+    pub use crate::edge::Edge;
     #[cfg(feature = "servers")]
     pub use crate::relay::{address, clock_ms, server::Relay, tables::Book, xdp::Forwarder};
     pub use crate::tunnel::{Connector, Exposed};

@@ -40,7 +40,7 @@ impl<T> Pending<T> {
         self.reactor.block_on(Some(timeout), |waker| self.poll_with(waker))
     }
 
-    fn poll_with(&self, waker: &Waker) -> Poll<Result<T>> {
+    pub(crate) fn poll_with(&self, waker: &Waker) -> Poll<Result<T>> {
         let mut slot = self.slot.lock();
         if slot.result.is_none() {
             slot.waker = Some(waker.clone());

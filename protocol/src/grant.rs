@@ -36,6 +36,11 @@ impl Granted {
     pub fn allows(&self, path: &str, right: Rights) -> bool {
         is_within(path, &self.root) && self.access.allows(path, right)
     }
+
+    /// Whether there is such a right at `root` or anywhere below it.
+    pub fn allows_within(&self, root: &str, right: Rights) -> bool {
+        self.access.allows_within(root, right)
+    }
 }
 
 /// The secret that one publisher shares with the resolvers of one cluster.

@@ -22,6 +22,13 @@ impl Path {
         check(text, false).map(|()| Self(text.into()))
     }
 
+    /// Whether the two are clones of one, which is quicker to tell than whether they are equal.
+    #[doc(hidden)]
+    #[inline]
+    pub fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     /// The path as text.
     pub fn as_str(&self) -> &str {
         &self.0

@@ -79,7 +79,7 @@ on_both_drivers! {
         assert_eq!(status(&fresh(&answering)), Status::NoAnswer as u8);
         assert_eq!(status(&fresh(&listen("/third"))), Status::OverLimit as u8);
         let (_replacement, accepted) = present(&address, &fresh(&own));
-        assert_eq!((accepted, listener.bytes().next().unwrap().unwrap()), (Status::Accepted as u8, ticket::Signal::Replaced as u8));
+        assert_eq!((accepted, std::io::BufReader::new(listener).bytes().next().unwrap().unwrap()), (Status::Accepted as u8, ticket::Signal::Replaced as u8));
 
         drop(exposed);
         eventually("the listener is gone", || status(&fresh(&call)) == Status::NoSuchListener as u8);

@@ -27,6 +27,8 @@ mod broker;
 mod broker_nat;
 mod cluster;
 mod command;
+mod edge;
+mod edge_web;
 mod faults;
 mod grants;
 mod harness;

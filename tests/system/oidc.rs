@@ -10,7 +10,7 @@ use tautline_protocol::handshake::{Dial, Prover};
 use tautline_protocol::message::Refusal;
 use tautline_protocol::message::hello::Mechanism;
 
-fn start_issuer(token_seconds: u32) -> (Process, String) {
+pub fn start_issuer(token_seconds: u32) -> (Process, String) {
     let issuer = Process::start(
         xtask::shell::command("node tests/node/issuer.js").arg(token_seconds.to_string()),
     );
@@ -19,7 +19,7 @@ fn start_issuer(token_seconds: u32) -> (Process, String) {
 }
 
 /// Starts a control plane that trusts the issuer, and writes the settings of its clients.
-fn start_control(site: &mut Site, issuer: &str) -> Process {
+pub fn start_control(site: &mut Site, issuer: &str) -> Process {
     let key = site.run("key new control.key").succeeds().concat();
     site.write(
         "permissions.toml",
@@ -61,7 +61,7 @@ fn terms(site: &Site, client: &str) -> Dial {
     Credentials::load(&settings).unwrap().control_terms(&ServerName::of_home(&settings)).unwrap()()
 }
 
-fn fetch_token(site: &Site, client: &str) -> String {
+pub fn fetch_token(site: &Site, client: &str) -> String {
     String::from_utf8(terms(site, client).prover.step(&[], &[]).unwrap()).unwrap()
 }
 

@@ -33,14 +33,13 @@ pub fn packages(wanted: &[&str]) -> Result<()> {
     run(command(&format!("{apt} install -y --no-install-recommends")).args(missing))
 }
 
-/// Installs the npm packages of `tests/node/package.json`, and gives the folder of their programs.
+/// Installs the npm packages of `package.json`, and gives the folder of their programs.
 pub fn node_modules() -> Result<PathBuf> {
     if !has_program("npm") {
         packages(&["nodejs", "npm"])?;
     }
-    let folder = shell::project().join("tests/node");
-    if read(command("npm ls").current_dir(&folder)).is_err() {
-        run(command("npm install --no-package-lock --no-audit --no-fund").current_dir(&folder))?;
+    if read(&mut command("npm ls")).is_err() {
+        run(&mut command("npm install --no-package-lock --no-audit --no-fund"))?;
     }
-    Ok(folder.join("node_modules/.bin"))
+    Ok(shell::project().join("node_modules/.bin"))
 }

@@ -11,7 +11,7 @@ use xtask::shell::{command, run};
 const USAGE: &str = "usage: cargo xtask TASK
 
   test [FILTER…]   install what the tests need, and run them all
-  lint             check formatting, clippy, the documentation and the JavaScript
+  lint             check formatting, clippy, the documentation, the JavaScript and the Python
   ebpf             rebuild the committed XDP object
   ebpf test        run the XDP tests on a fresh build, and leave the committed object alone
   realm COMMAND…   run a command with a ticket and a keytab from a throw-away Kerberos realm";
@@ -40,6 +40,7 @@ fn test(filters: &[String], xdp_object: Option<std::path::PathBuf>) -> Result<()
         &[
             install::KERBEROS,
             &["libfaketime", "iproute2", "nftables", "conntrack", "tcpdump", "curl", "ethtool"],
+            &["chromium", "openssl", "python3-websockets"],
         ]
         .concat(),
     )?;
@@ -55,7 +56,7 @@ fn test(filters: &[String], xdp_object: Option<std::path::PathBuf>) -> Result<()
 }
 
 fn lint() -> Result<()> {
-    install::packages(install::KERBEROS)?;
+    install::packages(&[install::KERBEROS, &["flake8", "mypy", "python3-websockets"]].concat())?;
     let tools = install::node_modules()?;
     run(&mut command("cargo fmt --all --check"))?;
     ebpf::lint()?;
@@ -66,9 +67,12 @@ fn lint() -> Result<()> {
     ))?;
     run(command("cargo doc --locked --package tautline --no-deps")
         .env("RUSTDOCFLAGS", "-D warnings"))?;
-    run(Command::new(tools.join("eslint"))
-        .args(["--config", "tests/node/eslint.config.js", "."])
-        .current_dir(xtask::shell::project()))
+    for tool in ["eslint", "tsc"] {
+        run(Command::new(tools.join(tool)).current_dir(xtask::shell::project()))?;
+    }
+    // Debian's Python is the one that has Debian's packages.
+    run(&mut command("/usr/bin/python3 -m flake8 --max-line-length 100 examples"))?;
+    run(&mut command("/usr/bin/python3 -m mypy --strict --cache-dir /dev/null examples"))
 }
 
 fn in_realm(words: &[String]) -> Result<()> {

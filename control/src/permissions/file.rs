@@ -22,6 +22,7 @@ type Table<T> = BTreeMap<Spanned<String>, T>;
 #[serde(default, deny_unknown_fields)]
 struct File {
     keys: Table<List<PublicKey>>,
+    passwords: Table<String>,
     groups: Table<List<Who>>,
     advertise: Table<List<String>>,
     members: Table<List<Who>>,
@@ -78,6 +79,18 @@ impl Permissions {
             permissions
                 .add_holder(name.get_ref(), &keys.0)
                 .map_err(|cause| fault(name.span(), &cause))?;
+        }
+        for (name, hash) in file.passwords {
+            check_key_name(name.get_ref()).map_err(|cause| fault(name.span(), &cause))?;
+            let fingerprint = PublicKey::from_bytes(&*tautline_protocol::key::derive(
+                hash.as_bytes(),
+                "password fingerprint",
+            ));
+            let fingerprint = fingerprint.filter(|_| crate::login::is_password_hash(&hash));
+            let fingerprint = fingerprint.ok_or_else(|| {
+                fault(name.span(), "that is not an Argon2 hash; `taut key password` makes one")
+            })?;
+            permissions.passwords.insert(name.into_inner(), (hash, fingerprint));
         }
         for (group, members) in file.groups {
             for member in members.0 {

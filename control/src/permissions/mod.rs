@@ -38,6 +38,8 @@ pub struct Caller {
 #[derive(Debug, Default)]
 pub struct Permissions {
     holders: AHashMap<PublicKey, String>,
+    /// Each hash with its fingerprint, which stands where a key would in a [`Caller`].
+    passwords: AHashMap<String, (String, PublicKey)>,
     /// The groups of each principal.
     groups: AHashMap<String, Vec<String>>,
     advertise: Vec<(Who, Vec<String>)>,
@@ -76,12 +78,16 @@ impl Permissions {
         })
     }
 
+    pub fn password_of(&self, user: &str) -> Option<&(String, PublicKey)> {
+        self.passwords.get(user)
+    }
+
     pub fn admit_anonymous(&self) -> Result<(), Refusal> {
         let open = |rule: &Rule| {
             rule.allow != Rights::NONE
                 && rule.who.iter().any(|who| matches!(who, Who::Anonymous | Who::Everyone))
         };
-        let reason = "the control plane admits no anonymous clients; give this one an identity with --config";
+        let reason = "the control plane admits no anonymous clients; give this one an identity";
         if self.rules.iter().any(open) {
             Ok(())
         } else {
@@ -93,6 +99,15 @@ impl Permissions {
     pub fn access(&self, caller: &Caller) -> Result<Access, Refusal> {
         match caller.mechanism {
             Mechanism::Anonymous => self.admit_anonymous()?,
+            Mechanism::Password
+                if self.password_of(&caller.principal).map(|&(_, fingerprint)| fingerprint)
+                    != caller.key =>
+            {
+                return Err(Refusal::new(
+                    Code::Unauthenticated,
+                    "the password has been changed or withdrawn",
+                ));
+            }
             Mechanism::Key if self.holder_of(caller.key)? != caller.principal => {
                 return Err(Refusal::new(Code::Unauthenticated, "the key now has another name"));
             }

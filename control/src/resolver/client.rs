@@ -178,6 +178,7 @@ impl Client<'_> {
             Some(Query::Ticket(request)) => return self.listen_ticket(&request),
             Some(Query::Attach(attachment)) => self.attach(attachment)?,
             Some(Query::Hops(request)) => return self.hops(&request, self.heard_at),
+            Some(Query::Edges(list)) => return self.edges(list.patterns.len()),
             Some(Query::Join(member)) => self.join(member)?,
             Some(Query::Members(_)) => return Ok(self.members(&self.resolver.store.read())),
             _ => {

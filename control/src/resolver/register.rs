@@ -1,6 +1,6 @@
 //! A publisher's requests: registering, and adding and removing its own names.
 
-use super::store::{Life, Publisher, Slot, Store, weight};
+use super::store::{Life, Publisher, Slot, Store, serving_rights, weight};
 use super::{Client, PIECE_BYTES, PIECE_PATHS};
 use std::net::{SocketAddr, UdpSocket};
 use tautline_protocol::grant::GrantKey;
@@ -38,6 +38,19 @@ impl Client<'_> {
             ));
         }
         self.check_tunnel(&routes.tunnel)?;
+        if !routes.edge.is_empty() {
+            routes.edge = self.check_address(&store, &routes.edge)?;
+            if store
+                .permissions
+                .as_ref()
+                .is_some_and(|permissions| !permissions.may_join(&self.caller, "edge"))
+            {
+                return Err(Refusal::new(
+                    Code::Denied,
+                    "the permissions do not list it under members.edge",
+                ));
+            }
+        }
         if !routes.tcp.is_empty() {
             routes.tcp = self.check_address(&store, &routes.tcp)?;
         }
@@ -64,8 +77,7 @@ impl Client<'_> {
             }
             routes.clear = false;
         }
-        let (caller, access) =
-            (self.caller.clone(), self.access.only(Rights::PUBLISH | Rights::PUBLISH_DEFAULT));
+        let (caller, access) = (self.caller.clone(), serving_rights(&routes, &self.access));
         let (grants, life, (span, told, watchers)) =
             (GrantKey::new(id, &secret), Life::Connected, Default::default());
         let slot = store.publishers.insert(Publisher {

@@ -240,6 +240,27 @@ impl Client<'_> {
         Response { more: !resolution.patterns.is_empty(), ..piece.response }
     }
 
+    /// The edges that are connected, as the outcome of each of `count` patterns.
+    pub(super) fn edges(&self, count: usize) -> Result<Response, Refusal> {
+        let store = self.resolver.store.read();
+        let (mut piece, mut group) = (Piece::new(self, &store), Group::default());
+        for (slot, _) in store
+            .publishers
+            .iter()
+            .filter(|(_, edge)| edge.life == Life::Connected && !edge.routes.edge.is_empty())
+        {
+            group.offers.extend((!piece.is_full()).then(|| piece.offer(slot)));
+        }
+        match group.offers.is_empty() {
+            true => {
+                Err(Refusal::new(Code::Other, "no edge has joined the cluster; start `taut edge`"))
+            }
+            false => {
+                Ok(Response { groups: vec![group], outcomes: vec![0; count], ..piece.response })
+            }
+        }
+    }
+
     pub(super) fn regrant(&self, publisher: u64) -> Result<Response, Refusal> {
         let store = self.resolver.store.read();
         let mut piece = Piece::new(self, &store);

@@ -91,6 +91,16 @@ pub(super) struct Store {
     sweep: Option<Sweep>,
 }
 
+/// Where a publisher may be believed. An edge passes on whatever it may subscribe to.
+pub(super) fn serving_rights(routes: &Routes, access: &Access) -> Access {
+    match routes.edge.is_empty() {
+        true => access.only(Rights::PUBLISH | Rights::PUBLISH_DEFAULT),
+        false => access.combine(access, |rights, _| {
+            if rights.any_of(Rights::SUBSCRIBE) { Rights::PUBLISH } else { Rights::NONE }
+        }),
+    }
+}
+
 pub(super) fn weight(path: &str) -> usize {
     1 + path.len() / 128
 }
@@ -169,7 +179,7 @@ impl Store {
     /// Holds a publisher to new permissions. If it has lost any, its names go at once.
     pub fn restrict(&mut self, slot: Slot, access: &Access, remember_until: Instant) {
         let Some(publisher) = self.publishers.get_mut(slot) else { return };
-        let access = access.only(Rights::PUBLISH | Rights::PUBLISH_DEFAULT);
+        let access = serving_rights(&publisher.routes, access);
         if publisher.life != Life::Gone
             && publisher.access.combine(&access, |old, new| old & !new) != Access::default()
         {

@@ -22,6 +22,8 @@ const MAX_OPENING: usize = 512;
 const CROWDED_PACKET_TIME: Duration = Duration::from_millis(100);
 const ACCEPT_REST: Duration = Duration::from_millis(250);
 const PIPE_REST: Duration = Duration::from_millis(20);
+/// A listener that leaves this much unread, beyond its socket's buffer, has stopped reading.
+const MAX_UNSENT_BYTES: usize = 128 << 10;
 const HOUSEKEEPING: Duration = Duration::from_secs(1);
 
 slotmap::new_key_type! {
@@ -62,6 +64,8 @@ pub(super) struct Switch {
     opening: ahash::AHashMap<Token, Opening>,
     arrivals: VecDeque<Token>,
     calls: VecDeque<(CallId, Instant)>,
+    /// Signals for listeners. Each small send takes a kilobyte of a socket's buffer, so a burst can fill it.
+    unsent: ahash::AHashMap<Token, Vec<u8>>,
     tunnels: SlotMap<TunnelId, Tunnel>,
     pipes: Pipes,
     housekeeping_at: Option<Instant>,
@@ -103,7 +107,7 @@ impl Switch {
             housekeeping_at,
             complained_at,
         ) = Default::default();
-        let (accepted, readable, ended, movable) = Default::default();
+        let (unsent, accepted, readable, ended, movable) = Default::default();
         Self {
             board,
             settings,
@@ -119,6 +123,7 @@ impl Switch {
             pipes,
             housekeeping_at,
             complained_at,
+            unsent,
             accepted,
             readable,
             ended,
@@ -201,15 +206,31 @@ impl Switch {
             .ok_or(Status::Unavailable)
     }
 
+    fn send_signals(&mut self, io: &mut dyn Io) {
+        self.unsent.retain(|&token, bytes| {
+            if !self.held.contains_key(token) {
+                return false;
+            }
+            match send(io.fd(token), bytes, SendFlags::NOSIGNAL) {
+                Ok(sent) => drop(bytes.drain(..sent)),
+                Err(Errno::AGAIN | Errno::INTR) if bytes.len() < MAX_UNSENT_BYTES => {}
+                Err(_) => (self.ended.push(token), bytes.clear()).0,
+            }
+            if !bytes.is_empty() {
+                io.watch(token, Interest::Write);
+            }
+            !bytes.is_empty()
+        });
+    }
+
     fn read_mail(&mut self, io: &mut dyn Io, mail: Mail) {
         match mail {
             Mail::Signal(token, signal, call) if self.held.contains_key(token) => {
-                // A listener whose buffer is full has stopped reading.
-                if !say(io.fd(token), &[&[signal as u8][..], &call].concat())
-                    || signal == Signal::Replaced
-                {
-                    self.close(io, token);
-                }
+                self.unsent
+                    .entry(token)
+                    .or_default()
+                    .extend([signal as u8].into_iter().chain(call));
+                self.ended.extend((signal == Signal::Replaced).then_some(token));
             }
             Mail::Signal(..) => {}
             Mail::Splice(Call { socket, identity, .. }, answer) => {
@@ -328,6 +349,7 @@ impl Switch {
             self.calls.shrink_to_fit();
             self.arrivals.shrink_to_fit();
             self.opening.shrink_to_fit();
+            self.unsent.shrink_to_fit();
         }
         let remembers = self.board.lock().forget(now_seconds());
         self.housekeeping_at =
@@ -347,6 +369,7 @@ impl Service for Switch {
                 self.rest_until = Some(now + ACCEPT_REST);
             }
             (Some(Held::Opening), _) => self.readable.push(token),
+            (Some(Held::Listener(_)), Completion::Ready(Interest::Write)) => {}
             // A listener has nothing to say.
             (Some(Held::Listener(_)), _) => self.ended.push(token),
             (Some(&Held::Tunnel(id, side)), Completion::Ready(interest)) => {
@@ -376,6 +399,7 @@ impl Service for Switch {
             self.housekeeping_at.get_or_insert(now + HOUSEKEEPING);
         }
         mail.into_iter().for_each(|mail| self.read_mail(io, mail));
+        self.send_signals(io);
         while let Some(token) = self.readable.pop() {
             self.read_packet(io, token, now);
         }

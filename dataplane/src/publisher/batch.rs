@@ -130,7 +130,7 @@ impl Batch {
 }
 
 impl Encoded {
-    fn clear(&mut self) {
+    pub fn clear(&mut self) {
         if self.bytes.capacity() > KEPT_BYTES + 4 * self.bytes.len() {
             *self = Self::default();
         }

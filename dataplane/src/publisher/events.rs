@@ -122,7 +122,7 @@ impl Drop for WriteRequest {
             let _ = value::encode(&mut self.reply, &());
         }
         let ((link, request), reply) = (self.session, std::mem::take(&mut self.reply));
-        self.publisher.act(|state| state.reply(link, request, reply));
+        self.publisher.act(|state| state.reply(link, request, Ok(reply)));
     }
 }
 
@@ -169,9 +169,17 @@ impl fmt::Debug for Demand {
 
 /// An event as plain data. The public ones take the lock when dropped, so none exists under it.
 pub(super) enum Occurred {
-    Write { link: LinkId, request: u64, path: Path, client: Client, value: Vec<u8> },
+    Write {
+        link: LinkId,
+        request: u64,
+        path: Path,
+        client: Client,
+        value: Vec<u8>,
+    },
     Demand(Path, Client),
     Subscription(Path, Client, bool),
+    /// Only at an edge: a session has begun or ceased to want a pattern.
+    Interest(LinkId, crate::Pattern, bool),
 }
 
 impl Occurred {
@@ -189,6 +197,7 @@ impl Occurred {
                     publisher,
                 })
             }
+            Self::Interest(..) => unreachable!("an outlet has no public handle"),
             Self::Demand(path, client) => {
                 PublisherEvent::Demand(Demand { path, client, publisher })
             }

@@ -111,7 +111,7 @@ impl State {
     }
 
     /// Sends each run of updates with one audience as one copy. Gives the number discarded.
-    fn apply(&mut self, batch: &Encoded) -> usize {
+    pub fn apply(&mut self, batch: &Encoded) -> usize {
         let (mut rest, mut start, mut discarded) = (&batch.index[..], 0, 0);
         while let Some(&Entry { key, end }) = rest.first() {
             let slot = self.table.slots[key.id as usize];

@@ -50,7 +50,7 @@ impl State {
         let session = &self.sessions[link];
         let deny = |reason| Err(Refusal::new(Code::Denied, reason));
         let Some(grants) = &session.grants else {
-            return if self.directory.needs_grants() {
+            return if self.directory.needs_grants() && !self.is_uplink(link) {
                 deny("the control plane now requires permissions")
             } else {
                 Ok(None)

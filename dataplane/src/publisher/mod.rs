@@ -4,15 +4,18 @@ mod batch;
 mod events;
 mod flush;
 mod guard;
-mod relayed;
+mod outlet;
+mod reach;
 mod requests;
 mod session;
 mod shutdown;
 mod state;
 mod table;
+mod uplink;
 
 pub use batch::{Batch, Flushed};
 pub use events::{Client, Demand, PublisherEvent, WriteRequest};
+pub(crate) use outlet::{Asked, Outlet, Place};
 
 use crate::route::Hub;
 use crate::{Config, Encode, Path, Pending, Reactor, Result};
@@ -65,7 +68,7 @@ impl Publisher {
     /// Starts a publisher on `reactor`.
     pub fn on(reactor: &Reactor, config: &Config) -> Result<Self> {
         let settings = &config.0;
-        let (hub, address) = State::start(settings, reactor, Instant::now())?;
+        let (hub, address) = reach::start(settings, reactor, Instant::now())?;
         let flush_timeout = settings.publisher.flush_timeout.0;
         Ok(Self(Arc::new(Shared { hub, reactor: reactor.clone(), address, flush_timeout })))
     }

@@ -7,7 +7,7 @@ use super::table::Member;
 use crate::route::LinkId;
 use crate::{Path, Pattern, Result};
 use std::time::{Duration, Instant};
-use tautline_protocol::message::session::{Announce, Answer, Ask, Subscribe, Tell, Write};
+use tautline_protocol::message::session::{Announce, Answer, Ask, Tell, Write};
 use tautline_protocol::message::{Code, Empty, Refusal};
 use tautline_protocol::path::ancestors;
 use tautline_protocol::path_map::{Then, Walk};
@@ -37,9 +37,18 @@ impl State {
                 self.sweep_by(at);
             }
             Ask::Grant(grant) => self.present(link, &grant, now),
-            Ask::Subscribe(subscribe) => self.subscribe(link, subscribe)?,
+            Ask::Subscribe(subscribe) => {
+                let pattern = Pattern::new(&subscribe.pattern)?;
+                if self.is_uplink(link) {
+                    self.uplink_works();
+                }
+                if !self.is_mirror || !self.gate(link, &pattern, &subscribe) {
+                    self.accept_subscription(link, pattern, subscribe.request, subscribe.conflate);
+                }
+            }
             Ask::Unsubscribe(pattern) => {
                 let pattern = Pattern::new(&pattern)?;
+                self.ungate(link, &pattern);
                 let job = pattern.as_path().map_or_else(
                     || Job::Many(Box::new(Walk::new(&pattern)), None),
                     Job::Unsubscribe,
@@ -56,12 +65,14 @@ impl State {
         Ok(())
     }
 
-    fn subscribe(
+    pub fn accept_subscription(
         &mut self,
         link: LinkId,
-        Subscribe { request, pattern, conflate }: Subscribe,
-    ) -> Result<()> {
-        let (pattern, session) = (Pattern::new(&pattern)?, &mut self.sessions[link]);
+        pattern: Pattern,
+        request: u64,
+        conflate: bool,
+    ) {
+        let session = &mut self.sessions[link];
         self.registrar.note_subscription();
         let wild = pattern.as_path().is_none();
         if session.request_count >= self.settings.max_subscriptions
@@ -72,18 +83,17 @@ impl State {
                 "this subscriber holds as many subscriptions as the publisher allows",
             );
             self.answer(link, request, Some(refusal));
-            return Ok(());
+            return;
         }
         if let Some(path) = pattern.as_path() {
             session.jobs.push_back(Job::Subscribe { path, request, conflate });
-            return Ok(());
+            return;
         }
         session.jobs.push_back(Job::Many(Box::new(Walk::new(&pattern)), Some(request)));
         if session.hold(&pattern, conflate) {
             session.speculative_bytes += weight(&pattern);
             self.add_interest(link, &pattern);
         }
-        Ok(())
     }
 
     fn drop_request(&mut self, link: LinkId, pattern: &Pattern) {
@@ -113,7 +123,7 @@ impl State {
     }
 
     pub fn answer(&mut self, link: LinkId, request: u64, refusal: Option<Refusal>) {
-        self.tell(link, Tell::Subscribed(Answer { request, refusal, value: Vec::new() }));
+        self.tell(link, Tell::Subscribed(Answer { request, refusal, ..Answer::default() }));
     }
 
     pub fn has_room(&self, link: LinkId) -> bool {
@@ -210,6 +220,14 @@ impl State {
         let (session, pattern) = (&mut self.sessions[link], Pattern::from(path.clone()));
         let refusal = if !session.may(Rights::SUBSCRIBE, &path) {
             Refusal::new(Code::Denied, "permission to subscribe is denied")
+        } else if self.is_mirror {
+            // Its edge goes on looking, so the subscriber need not.
+            session.hold(&pattern, conflate);
+            self.add_interest(link, &pattern);
+            return self.tell(
+                link,
+                Tell::Subscribed(Answer { request, absent: true, ..Answer::default() }),
+            );
         } else if !ancestors(&path).any(|root| self.defaults.contains(root)) {
             Refusal::new(Code::NotFound, "it is not published")
         } else if session.speculative_bytes > MAX_SPECULATIVE_BYTES {
@@ -324,22 +342,24 @@ impl State {
     fn write(&mut self, link: LinkId, Write { request, path, value }: Write) -> Result<()> {
         value::decode_exact(&value)?;
         let session = &mut self.sessions[link];
-        let (code, reason) = match self.table.ids.get(&path) {
+        let (id, has_room) = (self.table.ids.get(&path), self.inbox.has_room_for(value.len()));
+        let (code, reason) = match id {
             _ if !session.may(Rights::WRITE, &path) => {
                 (Code::Denied, "permission to write is denied")
             }
-            None => (Code::NotFound, "it is not published"),
+            None if !self.is_mirror => (Code::NotFound, "it is not published"),
             Some(id) if !self.table.is_writable(id) => {
                 (Code::Denied, "its publisher does not accept writes to it")
             }
-            Some(_) if !self.inbox.has_room_for(value.len()) => {
-                (Code::Limit, "its publisher has too many writes waiting")
-            }
-            Some(id) => {
+            _ if !has_room => (Code::Limit, "its publisher has too many writes waiting"),
+            _ => {
+                let path =
+                    id.map_or_else(|| Path::new(&path), |id| Ok(self.table.path(id).clone()))?;
                 session.unanswered_writes += 1;
-                let (path, client) = (self.table.path(id).clone(), session.client.clone());
-                self.inbox
-                    .push(Occurred::Write { link, request, path, client, value }, &mut self.links);
+                self.inbox.push(
+                    Occurred::Write { link, request, path, client: session.client.clone(), value },
+                    &mut self.links,
+                );
                 return Ok(());
             }
         };
@@ -347,17 +367,19 @@ impl State {
             link,
             Tell::Reply(Answer {
                 request,
-                value: Vec::new(),
                 refusal: Some(Refusal::new(code, reason)),
+                ..Answer::default()
             }),
         );
         Ok(())
     }
 
-    pub fn reply(&mut self, link: LinkId, request: u64, value: Vec<u8>) {
+    pub fn reply(&mut self, link: LinkId, request: u64, reply: Result<Vec<u8>, Refusal>) {
         let Some(session) = self.sessions.get_mut(link) else { return };
         session.unanswered_writes -= 1;
-        self.tell(link, Tell::Reply(Answer { request, value, refusal: None }));
+        let (value, refusal) =
+            reply.map_or_else(|refusal| (Vec::new(), Some(refusal)), |value| (value, None));
+        self.tell(link, Tell::Reply(Answer { request, value, refusal, absent: false }));
         if self.links.is_paused(link) {
             self.schedule(link);
         }

@@ -30,6 +30,9 @@ pub(super) struct Session {
     pub speculative_bytes: usize,
     /// The subscriptions that wait for a [`super::Demand`] to be met.
     pub demanded: AHashMap<Path, u64>,
+    /// At an edge: every pattern that it wants, with the requests that are held until the edge has it.
+    pub gated: AHashMap<Pattern, Option<Vec<(u64, bool)>>>,
+    pub gated_bytes: usize,
     /// The ids whose audience it is in.
     pub held: IdSet,
     pub conflation: Conflation,
@@ -95,7 +98,8 @@ impl Session {
     ) -> Self {
         let (requests, named, request_count, speculative_bytes, demanded, held, conflation, jobs) =
             Default::default();
-        let (scheduled, unanswered_writes, partial_bytes, said_goodbye) = Default::default();
+        let (gated, gated_bytes, scheduled, unanswered_writes, partial_bytes, said_goodbye) =
+            Default::default();
         let (grants, heartbeat_at, opened_at, progress_at) =
             (guarded.then(Vec::new), now + heartbeat, now, now);
         Self {
@@ -110,6 +114,8 @@ impl Session {
             held,
             conflation,
             jobs,
+            gated,
+            gated_bytes,
             scheduled,
             unanswered_writes,
             partial_bytes,

@@ -3,32 +3,29 @@
 use super::Client;
 use super::events::Inbox;
 use super::flush::Wait;
-use super::relayed::RelayNode;
 use super::session::{Session, weight};
 use super::shutdown::Shutdown;
 use super::table::{Key, Member, Table};
+use super::uplink::Uplink;
 use crate::broker::listener::{Listener, Parts};
 use crate::pending::Promise;
-use crate::relay::receiver;
 use crate::resolver::{Directory, HOME, Notice, Registrar};
-use crate::route::{self, Hub, LinkId, Links, Opened, Role, address, tcp};
-use crate::{Error, ErrorKind, Path, Reactor, Result, Route};
+use crate::route::{LinkId, Links, Opened, Role};
+use crate::{Error, ErrorKind, Path, Reactor, Result};
 use ahash::AHashSet;
 use slotmap::SecondaryMap;
 use smallvec::SmallVec;
 use std::collections::BTreeSet;
-use std::net::SocketAddr;
-use std::sync::Arc;
 use std::task::{Poll, Waker, ready};
 use std::time::{Duration, Instant};
 use tautline_identity::settings::{self, Settings};
 use tautline_protocol::item;
 use tautline_protocol::limits::{CONTROL_MESSAGE_BYTES, SESSION_MESSAGE_BYTES};
-use tautline_protocol::message::control::Routes;
-use tautline_protocol::message::hello::Purpose;
 use tautline_protocol::message::session::{Tell, ToPublisher, ToSubscriber};
 use tautline_protocol::message::{Code, Empty, Refusal};
+use tautline_protocol::path_map::PathMap;
 use tautline_protocol::pattern_map::PatternMap;
+use tautline_protocol::rights::Rights;
 
 /// The memory that all sessions together may hold in messages that have not fully arrived.
 const MAX_PARTIAL_BYTES: usize = 512 << 20;
@@ -52,6 +49,10 @@ pub(super) struct State {
     pub registrar: Registrar,
     /// Its place at a broker, if it is reached through one.
     pub listener: Option<Listener>,
+    /// Its link to an edge, if it publishes through one.
+    pub uplink: Option<Uplink>,
+    /// It is an edge's mirror, so its names are not its own to register.
+    pub is_mirror: bool,
     pub shutdown: Shutdown,
     scheduled: Vec<LinkId>,
     sweep_at: Option<Instant>,
@@ -59,12 +60,8 @@ pub(super) struct State {
 }
 
 impl State {
-    /// Also gives the address that it advertises, if it listens.
-    pub fn start(
-        settings: &Settings,
-        reactor: &Reactor,
-        now: Instant,
-    ) -> Result<(Arc<Hub<Self>>, Option<SocketAddr>)> {
+    /// A publisher that nobody can reach yet.
+    pub fn new(settings: &Settings, reactor: &Reactor, now: Instant) -> Result<Self> {
         if settings.publisher.backlog_bytes == 0
             || settings.publisher.heartbeat.0 < Duration::from_millis(1)
         {
@@ -74,38 +71,16 @@ impl State {
             ));
         }
         let mut links = Links::new(reactor.doorbells().len());
-        let directory = Directory::new(settings, &mut links, now)?;
-        let handshakes =
-            route::handshakes(settings, Purpose::Session, directory.credentials.key.clone())?;
-        let (via, mut advertised) = (settings.publisher.via.map_or(Route::Tcp, |via| via.0), None);
-        if via == Route::Tcp || settings.publisher.listen.is_some() {
-            let (socket, bound) = tcp::listen(address::for_publisher(settings)?)?;
-            advertised = Some(address::advertised(settings, bound)?);
-            links.listen(socket, handshakes.clone());
-        }
-        let service_principal = settings.identity.service_principal.clone().unwrap_or_default();
-        let tcp = advertised.map(|address| address.to_string()).unwrap_or_default();
-        let routes = Routes { tcp, clear: settings.clear, service_principal, ..Routes::default() };
-        let (mut registrar, mut listener) = (Registrar::new(now), None);
-        match via {
-            Route::Broker => {
-                listener = Some(Listener::new(
-                    routes.clone(),
-                    handshakes.clone(),
-                    settings.broker.keepalive.0,
-                    &mut links,
-                    now,
-                ))
-            }
-            Route::Relay => {}
-            _ => registrar.set_routes(Ok(routes.clone()), &mut links),
-        }
+        let (directory, registrar, settings) = (
+            Directory::new(settings, &mut links, now)?,
+            Registrar::new(now),
+            settings.publisher.clone(),
+        );
         let (table, sessions, full, flushers, wake_flushers_at, interest, defaults, demands) =
             Default::default();
-        let (inbox, shutdown, scheduled, sweep_at, partial_bytes) = Default::default();
-        let (all_settings, settings) = (settings, settings.publisher.clone());
-        let state = Self {
-            listener,
+        let (inbox, listener, uplink, is_mirror, shutdown, scheduled, sweep_at, partial_bytes) =
+            Default::default();
+        Ok(Self {
             links,
             table,
             sessions,
@@ -119,18 +94,14 @@ impl State {
             inbox,
             directory,
             registrar,
+            listener,
+            uplink,
+            is_mirror,
             shutdown,
             scheduled,
             sweep_at,
             partial_bytes,
-        };
-        let hub = Hub::start(reactor, state);
-        if via == Route::Relay {
-            let node = Box::new(RelayNode { hub: hub.clone(), routes, handshakes });
-            receiver::start(all_settings, reactor, node)
-                .inspect_err(|_| hub.with(|state| state.links.stop()))?;
-        }
-        Ok((hub, advertised))
+        })
     }
 
     /// The listener, if `link` is its own or is not given.
@@ -164,8 +135,26 @@ impl State {
                 |state, link| state.sessions[link].wants(path, None) == Some(false)
             ));
         }
+        // An edge would only ignore it.
+        if self
+            .uplink
+            .iter()
+            .flat_map(|uplink| &uplink.access)
+            .any(|access| !access.allows(path, Rights::PUBLISH))
+        {
+            return Poll::Ready(Err(Error::new(
+                ErrorKind::Denied,
+                format!("cannot publish {path}: permission to publish is denied"),
+            )));
+        }
+        Poll::Ready(self.insert(path, value))
+    }
+
+    pub fn insert(&mut self, path: &Path, value: &[u8]) -> Result<Key> {
         let key = self.table.insert(path, value)?;
-        self.registrar.change(path, (false, false), &self.directory, &mut self.links);
+        if !self.is_mirror {
+            self.registrar.change(path, (false, false), &self.directory, &mut self.links);
+        }
         let mut interested = SmallVec::<[LinkId; 8]>::new();
         self.interest.matching(path, |links| interested.extend_from_slice(links));
         if !interested.is_empty() {
@@ -190,14 +179,17 @@ impl State {
                 );
             }
         }
-        Poll::Ready(Ok(key))
+        Ok(key)
     }
 
     pub fn unpublish(&mut self, id: u32) {
-        if self.is_leaving() {
-            // The goodbye unpublishes everything, after the last values.
-            return;
+        // The goodbye unpublishes everything, after the last values.
+        if !self.is_leaving() {
+            self.remove(id, Tell::Unpublished(id));
         }
+    }
+
+    pub fn remove(&mut self, id: u32, notice: Tell) {
         let path = self.table.path(id).clone();
         for Member { link, .. } in self.table.audience(id).to_vec() {
             let room = self.has_room(link);
@@ -211,14 +203,16 @@ impl State {
             {
                 self.send_conflated(link, id);
             }
-            self.release(link, id, Tell::Unpublished(id));
+            self.release(link, id, notice.clone());
             if lingers {
                 self.add_interest(link, &path.clone().into());
             }
         }
         self.table.dismiss(id);
         self.table.remove(id);
-        self.registrar.change(&path, (false, true), &self.directory, &mut self.links);
+        if !self.is_mirror {
+            self.registrar.change(&path, (false, true), &self.directory, &mut self.links);
+        }
     }
 
     pub fn claim(&mut self, root: &Path) -> Result<()> {
@@ -274,7 +268,17 @@ impl State {
             self.table.set_membership(id, Member { link, conflate }, false);
             self.report_subscription(link, id, false);
         }
+        self.sessions[link]
+            .gated
+            .keys()
+            .cloned()
+            .collect::<Vec<_>>()
+            .iter()
+            .for_each(|pattern| self.ungate(link, pattern));
         let Some(session) = self.sessions.remove(link) else { return };
+        if self.is_uplink(link) {
+            self.uplink_failed(crate::route::tcp::broken("the session has ended"), Instant::now());
+        }
         session.requests.for_each(|request| self.drop_interest(link, &request.pattern));
         self.partial_bytes -= session.partial_bytes;
         self.full.retain(|&other| other != link);
@@ -357,7 +361,13 @@ impl Role for State {
         let (client, heartbeat) = (Client::new(opened.address), self.settings.heartbeat.0);
         self.sessions.insert(
             link,
-            Session::new(client, opened.peer, self.directory.needs_grants(), heartbeat, now),
+            Session::new(
+                client,
+                opened.peer,
+                self.directory.needs_grants() && !self.is_uplink(link),
+                heartbeat,
+                now,
+            ),
         );
         if self.directory.cluster(HOME).root.is_none() {
             self.refuse(
@@ -396,6 +406,9 @@ impl Role for State {
     fn closed(&mut self, link: LinkId, cause: Error, now: Instant) {
         if self.directory.owns(link) {
             self.directory.closed(link, &cause, &mut self.links, now);
+        } else if self.is_uplink(link) {
+            self.uplink_failed(cause, now);
+            self.end_session(link);
         } else if let Some(session) = self.sessions.get(link) {
             tracing::debug!("the session of {} has ended: {cause}", session.client);
             self.end_session(link);
@@ -411,6 +424,7 @@ impl Role for State {
         if let Some((listener, parts)) = self.listener(None) {
             listener.tick(parts, now);
         }
+        self.tick_uplink(now);
         self.directory.tick(&mut self.links, now);
         self.registrar.drop_laggards(
             self.table.ids.len(),
@@ -438,7 +452,7 @@ impl Role for State {
             }
             let notice = match self.listener(None) {
                 Some((listener, parts)) => listener.notice(notice, parts, now),
-                None => Some(notice),
+                None => self.uplink_notice(notice, now),
             };
             notice.into_iter().for_each(|notice| {
                 self.registrar.notice(notice, &mut self.directory, &mut self.links, now)
@@ -447,9 +461,11 @@ impl Role for State {
         if let Some((listener, parts)) = self.listener(None) {
             listener.work(parts, now);
         }
+        self.work_uplink(now);
         if self.registrar.dirty {
+            let no_names = self.is_mirror.then(PathMap::default);
             self.registrar.work(
-                (&self.table.ids, &self.defaults),
+                (no_names.as_ref().unwrap_or(&self.table.ids), &self.defaults),
                 &mut self.directory,
                 &mut self.links,
                 now,

@@ -219,7 +219,9 @@ impl Uring {
         if let Some(id) = cqueue::buffer_select(entry.flags()) {
             let length = *result.as_ref().unwrap_or(&0);
             self.buffers.take(id, length, |bytes| {
-                (length > 0).then(|| emit(Completion::Received(bytes))).unwrap_or(())
+                if length > 0 {
+                    emit(Completion::Received(bytes));
+                }
             });
         }
         match (op, result) {

@@ -4,6 +4,7 @@
 use super::{Directory, HOME, Notice, Reader, ReplicaId};
 use crate::route::{Hub, LinkId, Links, Opened, Role};
 use crate::{Error, ErrorKind, Pending, Reactor, Result};
+use slotmap::SecondaryMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -28,8 +29,13 @@ pub(crate) struct Enrolment {
     is_accepted: bool,
     is_leaving: bool,
     /// A `Join` to make anew at intervals.
-    renewal: Option<(Instant, Duration, Box<dyn FnMut() -> Member + Send>)>,
+    renewal: Option<(Instant, Duration, Rejoin)>,
+    /// What each replica last listed, and who is told of all of them together.
+    members: SecondaryMap<ReplicaId, Vec<Member>>,
+    on_members: Option<Box<dyn Fn(Vec<Member>) + Send>>,
 }
+
+type Rejoin = Box<dyn FnMut() -> Member + Send>;
 
 pub(crate) fn member(role: &str, address: SocketAddr) -> Member {
     Member { role: role.into(), address: address.to_string(), ..Member::default() }
@@ -39,8 +45,17 @@ impl Enrolment {
     pub fn start(settings: &Settings, reactor: &Reactor) -> Result<Arc<Hub<Self>>> {
         let mut links = Links::new(reactor.doorbells().len());
         let directory = Directory::new(settings, &mut links, Instant::now())?;
-        let (reader, standing, awaited, waiting, is_accepted, is_leaving, renewal) =
-            Default::default();
+        let (
+            reader,
+            standing,
+            awaited,
+            waiting,
+            is_accepted,
+            is_leaving,
+            renewal,
+            members,
+            on_members,
+        ) = Default::default();
         Ok(Hub::start(
             reactor,
             Self {
@@ -53,8 +68,18 @@ impl Enrolment {
                 is_accepted,
                 is_leaving,
                 renewal,
+                members,
+                on_members,
             },
         ))
+    }
+
+    pub fn credentials(&self) -> tautline_identity::credentials::Credentials {
+        self.directory.credentials.clone()
+    }
+
+    pub fn watch_members(&mut self, on_members: Box<dyn Fn(Vec<Member>) + Send>) {
+        self.on_members = Some(on_members);
     }
 
     pub fn key(&self) -> PublicKey {
@@ -76,12 +101,7 @@ impl Enrolment {
     }
 
     /// Joins as what `member` gives, and again at each `interval`.
-    pub fn join_repeatedly(
-        &mut self,
-        interval: Duration,
-        mut member: Box<dyn FnMut() -> Member + Send>,
-        now: Instant,
-    ) {
+    pub fn join_repeatedly(&mut self, interval: Duration, mut member: Rejoin, now: Instant) {
         self.stand(Query::Join(member()), now);
         self.renewal = Some((now + interval, interval, member));
         self.links.tick_at(now + interval);
@@ -116,7 +136,16 @@ impl Enrolment {
             Notice::Up(replica) if !self.is_leaving => {
                 self.standing.clone().into_iter().for_each(|query| self.tell(replica, query, now))
             }
+            Notice::Response(replica, response)
+                if response.id == 0 && !response.members.is_empty() =>
+            {
+                self.members.insert(replica, response.members);
+                let all: std::collections::BTreeSet<_> =
+                    self.members.values().flatten().cloned().collect();
+                self.on_members.iter().for_each(|tell| tell(all.iter().cloned().collect()));
+            }
             Notice::Down(replica) => {
+                self.members.remove(replica);
                 self.awaited.retain(|&(other, _)| other != replica);
                 if let Some(cause) = self
                     .directory

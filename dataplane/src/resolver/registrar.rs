@@ -41,6 +41,8 @@ pub(crate) struct Registrar {
     /// The replicas at which to register, or to register again.
     to_open: Vec<ReplicaId>,
     routes_changed: bool,
+    /// An edge registers the names instead.
+    is_delegated: bool,
     master_secret: [u8; 32],
     feeds: SecondaryMap<ReplicaId, Feed>,
     /// Counts the changes, from 1.
@@ -116,7 +118,7 @@ impl Feed {
 
 impl Registrar {
     pub fn new(now: Instant) -> Self {
-        let (routes, unreachable, to_open, routes_changed) = Default::default();
+        let (routes, unreachable, to_open, routes_changed, is_delegated) = Default::default();
         let (id, master_secret, watchers) =
             (u64::from_le_bytes(key::random()), key::random(), (0, now));
         let (arrivals, dirty, feeds, sequence, barriers, refusals, complained, leaving) =
@@ -130,6 +132,7 @@ impl Registrar {
             unreachable,
             to_open,
             routes_changed,
+            is_delegated,
             master_secret,
             feeds,
             sequence,
@@ -175,6 +178,11 @@ impl Registrar {
         (self.unreachable, self.dirty) = (routes.as_ref().err().cloned(), true);
         self.routes_changed |= routes.is_ok();
         self.routes = routes.ok().or(self.routes.take());
+        links.nudge();
+    }
+
+    pub fn set_delegated(&mut self, links: &mut Links) {
+        (self.unreachable, self.is_delegated, self.dirty) = (None, true, true);
         links.nudge();
     }
 
@@ -403,6 +411,8 @@ impl Registrar {
     ) -> Option<Result<()>> {
         if let Some(cause) = &self.unreachable {
             return Some(Err(cause.clone()));
+        } else if self.is_delegated {
+            return Some(Ok(()));
         }
         let mut laggards = false;
         for (cluster, _) in directory.clusters() {
@@ -430,6 +440,7 @@ impl Registrar {
             self.feeds.values().any(|feed| feed.cluster == cluster && feed.covers(self.sequence))
         };
         self.unreachable.is_some()
+            || self.is_delegated
             || directory
                 .clusters()
                 .all(|(cluster, _)| covered(cluster) || directory.outage(cluster).is_some())

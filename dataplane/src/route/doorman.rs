@@ -33,7 +33,7 @@ pub(crate) fn handshakes(
 ) -> Result<Handshakes> {
     let (service, allow_clear) = (
         settings.identity.service_principal.clone(),
-        settings.clear && purpose == Purpose::Session,
+        settings.clear && matches!(purpose, Purpose::Session | Purpose::Mirror),
     );
     service.iter().try_for_each(|service| Acceptor::new(service).check()).map_err(Error::from)?;
     Ok(Arc::new(move || {

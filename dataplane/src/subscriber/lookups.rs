@@ -67,11 +67,8 @@ pub(super) struct Lookup {
 
 impl State {
     pub fn look_up(&mut self, pattern: Pattern, purpose: Purpose, now: Instant) {
-        let cluster = if let Purpose::Members(_) = purpose {
-            HOME
-        } else {
-            self.directory.route(stem(&pattern))
-        };
+        let cluster =
+            if let Purpose::Members(_) = purpose { HOME } else { self.cluster_for(stem(&pattern)) };
         let (outstanding, names, offers, members) = Default::default();
         let id = self.lookups.insert(Lookup {
             pattern,
@@ -86,12 +83,12 @@ impl State {
     }
 
     fn put_question(&mut self, id: LookupId, cluster: ClusterId, at: Instant, now: Instant) {
-        let lookup = &mut self.lookups[id];
+        let (resolution, lookup) = (self.resolution(), &mut self.lookups[id]);
         lookup.outstanding += 1;
         let query = match lookup.purpose {
             Purpose::List(_) => Query::List(lookup.pattern.to_string()),
             Purpose::Members(_) => Query::Members(Empty {}),
-            _ => Query::Resolve(Patterns { patterns: vec![lookup.pattern.to_string()] }),
+            _ => resolution(Patterns { patterns: vec![lookup.pattern.to_string()] }),
         };
         self.reader.read(
             Job::Lookup(id),

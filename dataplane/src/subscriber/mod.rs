@@ -123,6 +123,12 @@ impl Subscriber {
         self.look_up("/", Purpose::Members)
     }
 
+    /// An edge's own subscriber leaves out what other edges publish, and hears when it loses a path
+    /// that it no longer wants.
+    pub(crate) fn serve_an_edge(&self) {
+        self.0.hub.with(|state| state.serves_an_edge = true);
+    }
+
     fn look_up<T>(&self, pattern: &str, purpose: fn(Promise<T>) -> Purpose) -> Pending<T> {
         let pattern = Pattern::new(pattern).map_err(Into::into);
         self.start(pattern, |state, pattern, promise| {

@@ -65,10 +65,14 @@ impl Offered {
 
     /// The routes offered, tightest first, each with its address.
     pub fn routes(&self) -> Vec<(Route, String)> {
-        let Routes { tcp, broker, node, .. } = &self.routes;
+        let Routes { tcp, broker, node, edge, .. } = &self.routes;
         let node = if *node == 0 { String::new() } else { format!("node {node:016x}") };
-        let all =
-            [(Route::Tcp, tcp.clone()), (Route::Relay, node), (Route::Broker, broker.clone())];
+        let all = [
+            (Route::Tcp, tcp.clone()),
+            (Route::Relay, node),
+            (Route::Broker, broker.clone()),
+            (Route::Edge, edge.clone()),
+        ];
         all.into_iter().filter(|(_, address)| !address.is_empty()).collect()
     }
 }
@@ -106,9 +110,11 @@ impl State {
         });
         match read {
             Ok(()) => outcomes,
-            Err(cause) => {
-                vec![Arc::new(Outcome { failure: Some(cause), ..Outcome::default() }); count]
-            }
+            Err(cause) => std::iter::repeat_n(
+                Arc::new(Outcome { failure: Some(cause), ..Outcome::default() }),
+                count,
+            )
+            .collect(),
         }
     }
 
@@ -148,8 +154,10 @@ impl State {
             return Err(Error::new(ErrorKind::NotFound, "it is a tunnel, for `taut connect`"));
         }
         let handshakes = |ciphers: &'static [Cipher]| -> Handshakes {
+            let purpose =
+                if offer.routes.edge.is_empty() { Purpose::Session } else { Purpose::Mirror };
             let terms = self.directory.credentials.peer_terms(
-                Purpose::Session,
+                purpose,
                 offer.publisher.1,
                 &offer.routes.service_principal,
             );
@@ -189,7 +197,7 @@ impl State {
                 _ => {
                     let handshakes =
                         handshakes(if clear { &[Cipher::Clear] } else { Cipher::sealed() });
-                    ways.push(Way::tcp(&address, move || handshakes()));
+                    ways.push(Way { route, ..Way::tcp(&address, move || handshakes()) });
                 }
             }
         }

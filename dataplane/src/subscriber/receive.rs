@@ -47,6 +47,8 @@ pub(super) enum Loss {
     Unpublished,
     Unsubscribed,
     Broken(Error),
+    /// An edge has lost its own source, and keeps the subscription.
+    BrokenUpstream,
 }
 
 impl State {
@@ -136,7 +138,8 @@ impl State {
                 self.send(id, Ask::Consumed(Empty {}))
             }
             Tell::Mark(_) => self.queue.chunk.marks.push(self.sources[id].link),
-            Tell::Heartbeat(_) => {}
+            Tell::Gap(wire_id) => self.unbind(id, wire_id, &Loss::BrokenUpstream, now)?,
+            Tell::Heartbeat(_) | Tell::Token(_) => {}
             Tell::Goodbye(_) => self.end_source(id, Loss::Unpublished, now),
             Tell::Refused(refusal) => return Err(refusal.into()),
         }
@@ -220,7 +223,12 @@ impl State {
         }
         self.entries.last.reset(slot);
         let notice = match (loss, standby) {
+            _ if !wanted && self.serves_an_edge => Notice::Unpublished(path),
             _ if !wanted => return,
+            (Loss::BrokenUpstream, _) => Notice::Gap(
+                path,
+                Error::new(ErrorKind::Unreachable, "the stream broke on its way to the edge"),
+            ),
             (Loss::Broken(cause), _) => Notice::Gap(path, cause.clone()),
             (_, Some(_)) => {
                 Notice::Gap(path, Error::new(ErrorKind::NotFound, "another publisher takes over"))

@@ -68,9 +68,16 @@ impl Source {
             (Some((_, Route::Broker, _)), _) => {
                 vec![self.offer.routes.broker.clone(), "publisher".into()]
             }
+            (Some((_, Route::Edge, _)), _) => {
+                vec![self.offer.routes.edge.clone(), "publisher".into()]
+            }
             (Some(_), _) => vec![self.offer.routes.tcp.clone()],
             (None, _) => Vec::new(),
         }
+    }
+
+    pub fn has_several_vouchers(&self) -> bool {
+        self.vouchers.len() > 1
     }
 
     pub fn may_publish(&self, path: &str) -> bool {

@@ -9,7 +9,7 @@ use super::wants::{WantId, Wants};
 use super::watches::Watches;
 use super::writes::Writes;
 use crate::reactor::Doorbell;
-use crate::resolver::{Directory, Notice, Reader};
+use crate::resolver::{ClusterId, Directory, HOME, Notice, Reader};
 use crate::route::{LinkId, Links, Opened, Role};
 use crate::{Error, ErrorKind, Reactor, Result};
 use ahash::AHashMap;
@@ -20,6 +20,7 @@ use std::time::{Duration, Instant};
 use tautline_identity::settings::{self, Settings};
 use tautline_protocol::key::PublicKey;
 use tautline_protocol::message::Empty;
+use tautline_protocol::message::control::{Patterns, Query};
 use tautline_protocol::message::session::{Ask, ToPublisher};
 
 /// Extra room in the queue for first values, since a caller may wait for those before it reads.
@@ -39,6 +40,7 @@ pub(super) struct State {
     pub links: Links,
     pub settings: settings::Subscriber,
     pub allows_clear: bool,
+    pub serves_an_edge: bool,
     pub keepalive: Duration,
     pub relay_silence: Duration,
     /// The core on which requesters run.
@@ -81,6 +83,7 @@ impl State {
             links,
             settings,
             allows_clear,
+            serves_an_edge: false,
             keepalive,
             relay_silence,
             doorbell,
@@ -99,6 +102,20 @@ impl State {
             stuck_since,
             sweep_at,
         })
+    }
+
+    /// Whether everything goes through one edge, rather than to each path's publishers.
+    pub fn uses_edges(&self) -> bool {
+        self.settings.route.is_some_and(|route| route.0 == crate::Route::Edge)
+    }
+
+    /// The cluster to ask first about a path.
+    pub fn cluster_for(&self, path: &str) -> ClusterId {
+        if self.uses_edges() { HOME } else { self.directory.route(path) }
+    }
+
+    pub fn resolution(&self) -> fn(Patterns) -> Query {
+        if self.uses_edges() { Query::Edges } else { Query::Resolve }
     }
 
     /// Takes back the chunk that the application has read, and gives it the next if there is one.

@@ -80,6 +80,17 @@ impl<'a> Update<'a> {
         decoded.expect("it was checked when it arrived")
     }
 
+    /// The value as it travels.
+    #[inline]
+    pub(crate) fn encoded(&self) -> &'a [u8] {
+        let bytes = if self.record.0[0] == Record::SPILLED {
+            &self.updates.chunk.bytes[self.record.offset()..]
+        } else {
+            &self.record.0
+        };
+        &bytes[..value::measure(bytes).ok().flatten().expect("it was checked when it arrived")]
+    }
+
     /// A small number that stands for the path, to index an array with instead of hashing the path.
     /// Once the path is unpublished, unsubscribed or in a gap, a later batch may give it to another path.
     #[inline]
@@ -149,6 +160,12 @@ impl Updates {
         self.retire();
         std::future::poll_fn(|context| swap(&self.hub, &mut self.chunk, context.waker())).await?;
         Ok(self.events())
+    }
+
+    /// For a caller on a core, which must not block.
+    pub(crate) fn poll(&mut self, waker: &Waker) -> Poll<Result<Events<'_>>> {
+        self.retire();
+        swap(&self.hub, &mut self.chunk, waker).map_ok(|()| self.events())
     }
 
     fn wait(&mut self, timeout: Option<Duration>) -> Result<()> {

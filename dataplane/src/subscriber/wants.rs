@@ -236,7 +236,8 @@ impl State {
 
     /// Starts an attempt, unless one is resolving.
     pub fn attempt(&mut self, id: WantId) {
-        let want = &mut self.wants.table[id];
+        let (cluster, want) =
+            (self.cluster_for(stem(self.wants.pattern(id))), &mut self.wants.table[id]);
         if let Some(search) = &mut want.search {
             search.retry_at = None;
             if want.resolving == 0 {
@@ -244,7 +245,6 @@ impl State {
                 (search.failure, search.unsure) = (None, false);
             }
         }
-        let cluster = self.directory.route(stem(&want.pattern));
         if want.resolving == 0 {
             want.first_cluster = Some(cluster as u32);
             self.resolve(id, cluster);
@@ -305,6 +305,17 @@ impl State {
                 (Some(offer.publisher) == in_use, Some(offer.publisher.0) != shunned)
             });
         }
+        if self.uses_edges() {
+            let shunned = self.wants.table[id].search.as_ref().and_then(|search| search.shunned);
+            let rank = |offer: &Arc<Offered>| {
+                (
+                    self.by_publisher.contains_key(&offer.publisher),
+                    Some(offer.publisher.0) != shunned,
+                    fastrand::u32(..),
+                )
+            };
+            offers = offers.into_iter().max_by_key(rank).into_iter().collect();
+        }
         offers.iter().for_each(|offer| self.consider(id, offer, now));
         for &referred in &outcome.referrals {
             let want = &mut self.wants.table[id];
@@ -330,6 +341,9 @@ impl State {
     }
 
     fn consider(&mut self, id: WantId, offer: &Arc<Offered>, now: Instant) {
+        if self.serves_an_edge && offer.routes.from_edge {
+            return;
+        }
         let want = &mut self.wants.table[id];
         let is_other = |other: &mut Arc<Offered>| {
             (other.publisher, other.cluster) != (offer.publisher, offer.cluster)
@@ -348,10 +362,16 @@ impl State {
         let source = self.source_for(offer, now);
         let want = &mut self.wants.table[id];
         let source = match source {
-            Ok(source) if want.asked.iter().any(|asked| asked.source == source) => return,
             Ok(source) => source,
             Err(cause) => return want.search().failure = Some(cause),
         };
+        if let Some(at) = want.asked.iter().position(|asked| asked.source == source) {
+            // Another cluster's word may have made more of its paths usable, which the answer must follow.
+            if !want.established && self.sources[source].has_several_vouchers() {
+                self.send_subscribe(id, at);
+            }
+            return;
+        }
         want.asked.push(Asked { source, unanswered: 0, serving: false });
         let (at, held) = (want.asked.len() - 1, &mut self.sources[source]);
         held.want_count += 1;
@@ -412,7 +432,7 @@ impl State {
             }
             refusal => refusal.map(Error::from),
         };
-        asked.serving = refusal.is_none();
+        asked.serving = refusal.is_none() && !answer.absent;
         if let Some(cause) = refusal {
             want.search().failure = Some(cause);
             self.withdraw(id, |asked| asked.source == source);

@@ -64,8 +64,8 @@ impl State {
     }
 
     pub fn watch(&mut self, id: WantId, cluster: ClusterId) {
-        let want = &mut self.wants.table[id];
-        if !want.search().watched.contains(&cluster) {
+        let (uses_edges, want) = (self.uses_edges(), &mut self.wants.table[id]);
+        if !uses_edges && !want.search().watched.contains(&cluster) {
             want.search().watched.push(cluster);
             let pattern = want.pattern.clone();
             self.outgoing(cluster).changes.push((pattern, true));
@@ -82,6 +82,7 @@ impl State {
     }
 
     pub fn send_batches(&mut self, now: Instant) {
+        let resolution = self.resolution();
         for cluster in 0..self.watches.clusters.len() {
             let changes = std::mem::take(&mut self.watches.clusters[cluster].changes);
             let replicas: Vec<_> = self
@@ -109,7 +110,7 @@ impl State {
                 self.reader.read(
                     Job::Resolve(wants),
                     cluster,
-                    Query::Resolve(Patterns { patterns }),
+                    resolution(Patterns { patterns }),
                     now,
                     to,
                     now,

@@ -3,7 +3,8 @@
 mod values;
 
 pub use values::{
-    Driver, Idle, LONGEST, List, Parsed, Route, Span, XdpChoice, check_address, resolve, span,
+    Driver, EdgeRole, Idle, LONGEST, List, Parsed, Route, Span, XdpChoice, check_address, resolve,
+    span,
 };
 
 use crate::{SettingsError, files};
@@ -53,6 +54,7 @@ tables! {
         server: Server,
         broker: Broker,
         relay: Relay,
+        edge: Edge,
     }
     Identity {
         key_file: Option<PathBuf>,
@@ -110,6 +112,18 @@ tables! {
         interfaces: List<String>,
         neighbours: u32 = 65_536,
         pending: u32 = 65_536,
+    }
+    Edge {
+        role: Parsed<EdgeRole>,
+        websocket: Option<SocketAddr>,
+        certificate: Option<PathBuf>,
+        private_key: Option<PathBuf>,
+        origins: List<String>,
+        flush_timeout: Span = millis(250),
+        node_timeout: Span = millis(3_000),
+        client_backlog_bytes: usize = 4 << 20,
+        max_clients: usize = 16_384,
+        max_paths: usize = 1 << 24,
     }
     Server {
         listen: Option<SocketAddr>,
@@ -178,6 +192,8 @@ impl Settings {
                 &mut settings.identity.key_file,
                 &mut settings.server.permissions,
                 &mut settings.relay.xdp_object,
+                &mut settings.edge.certificate,
+                &mut settings.edge.private_key,
             ])
             .flatten()
         {

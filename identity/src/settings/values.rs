@@ -102,11 +102,17 @@ pub enum Route {
     Broker,
     /// UDP through relays, on a way that tightens until it is direct.
     Relay,
+    /// Through an edge, which subscribes once and fans out. It is used only when asked for.
+    Edge,
 }
 
 impl Route {
-    const NAMED: &[(&str, Self)] =
-        &[("tcp", Self::Tcp), ("broker", Self::Broker), ("relay", Self::Relay)];
+    const NAMED: &[(&str, Self)] = &[
+        ("tcp", Self::Tcp),
+        ("broker", Self::Broker),
+        ("relay", Self::Relay),
+        ("edge", Self::Edge),
+    ];
 }
 
 impl FromStr for Route {
@@ -150,6 +156,37 @@ impl FromStr for XdpChoice {
                 "unknown XDP mode `{}`; use auto, driver, generic or off",
                 Printable(text)
             )),
+        }
+    }
+}
+
+/// What an edge node does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum EdgeRole {
+    #[default]
+    Both,
+    Edge,
+    Search,
+}
+
+impl EdgeRole {
+    pub fn holds_clients(self) -> bool {
+        self != Self::Search
+    }
+
+    pub fn searches(self) -> bool {
+        self != Self::Edge
+    }
+}
+
+impl FromStr for EdgeRole {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            "both" => Ok(Self::Both),
+            "edge" => Ok(Self::Edge),
+            "search" => Ok(Self::Search),
+            _ => Err(format!("unknown role `{}`; use edge, search or both", Printable(text))),
         }
     }
 }

@@ -9,7 +9,7 @@ mod server;
 
 pub use brokered::{Bare, Brokered};
 pub use client::{Client, Dial};
-pub use server::{Listen, Server};
+pub use server::{Listen, Server, purpose_of};
 
 use crate::Malformed;
 use crate::item;

@@ -30,8 +30,17 @@ fn describe(purpose: i32) -> &'static str {
         Ok(Purpose::Session) => "a publisher",
         Ok(Purpose::Control) => "a control plane",
         Ok(Purpose::Tunnel) => "an exposed service",
+        Ok(Purpose::Mirror | Purpose::Peer | Purpose::Feed) => "an edge",
         Err(_) => "some other server",
     }
+}
+
+/// What a connection that starts with these bytes is for, or `None` if more must arrive.
+pub fn purpose_of(start: &[u8]) -> Result<Option<Purpose>, Refusal> {
+    let Some(step) = (Preamble { bytes: start.into(), greeted: false }).next()? else {
+        return Ok(None);
+    };
+    Ok(Some(item::parse::<Hello>(&step.terms)?.purpose()))
 }
 
 impl Server {

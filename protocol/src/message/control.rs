@@ -8,7 +8,7 @@ use super::{Empty, Refusal};
 pub struct Request {
     #[prost(uint64, tag = "1")]
     pub id: u64,
-    #[prost(oneof = "Query", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16")]
+    #[prost(oneof = "Query", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18")]
     pub query: Option<Query>,
 }
 
@@ -55,6 +55,51 @@ pub enum Query {
     Attach(Attachment),
     #[prost(message, tag = "16")]
     Hops(HopRequest),
+    /// As `Resolve`, but each pattern gets the edges, which serve any path.
+    #[prost(message, tag = "17")]
+    Edges(Patterns),
+    #[prost(message, tag = "18")]
+    Login(Login),
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Login {
+    #[prost(oneof = "Credential", tags = "1, 2, 3, 4, 5")]
+    pub credential: Option<Credential>,
+}
+
+#[derive(Clone, PartialEq, prost::Oneof)]
+pub enum Credential {
+    /// The identity of this connection. The others are an edge's, on behalf of a client.
+    #[prost(message, tag = "1")]
+    Own(Empty),
+    #[prost(message, tag = "2")]
+    Anonymous(Empty),
+    #[prost(message, tag = "3")]
+    Password(Password),
+    #[prost(string, tag = "4")]
+    Oidc(String),
+    /// From an earlier login.
+    #[prost(string, tag = "5")]
+    Token(String),
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Password {
+    #[prost(string, tag = "1")]
+    pub user: String,
+    #[prost(string, tag = "2")]
+    pub password: String,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct LoggedIn {
+    #[prost(string, tag = "1")]
+    pub principal: String,
+    #[prost(string, tag = "2")]
+    pub token: String,
+    #[prost(message, repeated, tag = "3")]
+    pub rules: Vec<Rule>,
 }
 
 /// See [`crate::node`].
@@ -158,6 +203,12 @@ pub struct Routes {
     /// The id of its node on the relay route, or 0.
     #[prost(fixed64, tag = "6")]
     pub node: u64,
+    /// Its address, if it is an edge's mirror. It then registers no names.
+    #[prost(string, tag = "7")]
+    pub edge: String,
+    /// Its names are those of an edge's clients, which other edges get through their cluster.
+    #[prost(bool, tag = "8")]
+    pub from_edge: bool,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -228,6 +279,8 @@ pub struct Response {
     /// A node, then each sponsor above it.
     #[prost(message, repeated, tag = "16")]
     pub hops: Vec<Hop>,
+    #[prost(message, optional, tag = "17")]
+    pub login: Option<LoggedIn>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]

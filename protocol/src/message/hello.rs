@@ -9,6 +9,12 @@ pub enum Purpose {
     Session = 0,
     Control = 1,
     Tunnel = 2,
+    /// A session with an edge, for whatever is published anywhere.
+    Mirror = 3,
+    /// Between the nodes of an edge cluster.
+    Peer = 4,
+    /// A publisher that dials an edge.
+    Feed = 5,
 }
 
 /// How a client shows who it is, beyond its static key.
@@ -19,6 +25,8 @@ pub enum Mechanism {
     Key = 1,
     Kerberos = 2,
     Token = 3,
+    /// Only for the clients of an edge, and never in a handshake.
+    Password = 4,
 }
 
 /// The client's offer.

@@ -3,6 +3,7 @@
 //! Field numbers are the wire format. Add new ones; never change or reuse one.
 
 pub mod control;
+pub mod edge;
 pub mod hello;
 pub mod session;
 pub mod tunnel;

@@ -67,7 +67,7 @@ pub struct Grant {
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct ToSubscriber {
-    #[prost(oneof = "Tell", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10")]
+    #[prost(oneof = "Tell", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12")]
     pub tell: Option<Tell>,
 }
 
@@ -101,6 +101,12 @@ pub enum Tell {
     /// The publisher ends the session, for this reason.
     #[prost(message, tag = "10")]
     Refused(Refusal),
+    /// From an edge: the id's stream has broken further up. It is announced anew with its next value.
+    #[prost(uint32, tag = "11")]
+    Gap(u32),
+    /// To an edge, from a publisher that has dialled it: a token from the control plane.
+    #[prost(string, tag = "12")]
+    Token(String),
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -123,6 +129,9 @@ pub struct Answer {
     pub value: Vec<u8>,
     #[prost(message, optional, tag = "3")]
     pub refusal: Option<Refusal>,
+    /// From an edge: the path has no value yet, and the subscription stays.
+    #[prost(bool, tag = "4")]
+    pub absent: bool,
 }
 
 impl From<Ask> for ToPublisher {

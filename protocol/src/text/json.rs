@@ -70,6 +70,11 @@ pub(super) fn parse_line(line: &str) -> Result<Line, TextError> {
     }
 }
 
+/// Reads JSON as the named type, or else as the one that its form implies.
+pub fn read_value(kind: Option<&str>, raw: &RawValue) -> Result<Value, TextError> {
+    kind.map_or_else(|| infer(raw, 0), |kind| typed(kind.parse()?, raw, 0))
+}
+
 /// Reads JSON as a value of the given type.
 pub(super) fn typed(kind: Type, raw: &RawValue, depth: usize) -> Result<Value, TextError> {
     let text = raw.get();
@@ -123,11 +128,29 @@ fn sole_tag<V>(map: &BTreeMap<String, V>) -> Option<(Type, &V)> {
 
 /// Appends a value whose type the reader is told in some other way.
 pub(super) fn write_typed(out: &mut String, value: &Value) {
+    write_as(out, value, u64::MAX);
+}
+
+/// As that, but an integer that JavaScript would round is written as a string.
+pub fn write_for_browsers(out: &mut String, value: &Value) {
+    write_as(out, value, (1 << 53) - 1);
+}
+
+fn is_beyond(value: &Value, exact: u64) -> bool {
+    matches!(*value, Value::U64(number) if number > exact)
+        || matches!(*value, Value::I64(number) if number.unsigned_abs() > exact)
+}
+
+/// `exact` is the largest integer that the reader keeps exactly.
+fn write_as(out: &mut String, value: &Value, exact: u64) {
     match value {
+        _ if is_beyond(value, exact) => quoted(out, value),
         Value::String(text) | Value::Error(text) => write_string(out, text),
-        Value::Array(items) => write_all(out, ['[', ']'], items.iter().map(|item| (None, item))),
+        Value::Array(items) => {
+            write_all(out, ['[', ']'], items.iter().map(|item| (None, item)), exact)
+        }
         Value::Map(map) => {
-            write_all(out, ['{', '}'], map.iter().map(|(key, item)| (Some(key), item)))
+            write_all(out, ['{', '}'], map.iter().map(|(key, item)| (Some(key), item)), exact)
         }
         Value::F32(number) if !number.is_finite() => quoted(out, value),
         Value::F64(number) if !number.is_finite() => quoted(out, value),
@@ -148,6 +171,7 @@ fn write_all<'a>(
     out: &mut String,
     [open, close]: [char; 2],
     elements: impl Iterator<Item = (Option<&'a String>, &'a Value)>,
+    exact: u64,
 ) {
     out.push(open);
     for (i, (key, value)) in elements.enumerate() {
@@ -158,14 +182,15 @@ fn write_all<'a>(
             write_string(out, key);
             out.push(':');
         }
-        write_inferable(out, value);
+        write_inferable(out, value, exact);
     }
     out.push(close);
 }
 
 /// Appends a value so that [`infer`] gives it back.
-fn write_inferable(out: &mut String, value: &Value) {
+fn write_inferable(out: &mut String, value: &Value, exact: u64) {
     let plain = match value {
+        _ if is_beyond(value, exact) => false,
         Value::F64(number) if number.is_finite() => return out.push_str(&format!("{number:?}")),
         Value::Null | Value::Bool(_) | Value::I64(_) | Value::String(_) | Value::Array(_) => true,
         Value::U64(number) => i64::try_from(*number).is_err(),
@@ -173,15 +198,15 @@ fn write_inferable(out: &mut String, value: &Value) {
         _ => false,
     };
     if plain {
-        return write_typed(out, value);
+        return write_as(out, value, exact);
     }
     out.extend(["{\"$", value.type_name(), "\":"]);
-    write_typed(out, value);
+    write_as(out, value, exact);
     out.push('}');
 }
 
 /// Escapes more than JSON demands: nothing is left that a terminal would act on.
-pub(super) fn write_string(out: &mut String, text: &str) {
+pub fn write_string(out: &mut String, text: &str) {
     out.push('"');
     for c in text.chars() {
         match c {

@@ -1,6 +1,6 @@
 //! The text formats of the `taut` command: `path|type|value` lines and JSON lines.
 
-mod json;
+pub mod json;
 mod scalar;
 
 pub use scalar::Type;

@@ -4,6 +4,7 @@ pub mod hosts;
 mod process;
 pub mod proxy;
 pub mod raw;
+pub mod web;
 
 pub use process::{Ended, Process};
 

@@ -1,0 +1,193 @@
+//! Publishers that dial this edge. To each, the edge is a subscriber of everything.
+
+use super::logins::Standing;
+use super::node::Node;
+use crate::paged::Paged;
+use crate::route::LinkId;
+use crate::{Error, ErrorKind, Path, Result};
+use std::time::{Duration, Instant};
+use tautline_protocol::Malformed;
+use tautline_protocol::item::{self, Item};
+use tautline_protocol::limits::{CONTROL_MESSAGE_BYTES, PUBLISHER_PATHS, SESSION_MESSAGE_BYTES};
+use tautline_protocol::message::control::{Credential, LoggedIn};
+use tautline_protocol::message::session::{
+    Announce, Ask, Subscribe, Tell, ToPublisher, ToSubscriber,
+};
+use tautline_protocol::printable::Printable;
+use tautline_protocol::rights::Rights;
+
+/// A publisher that is silent for this long is cut off.
+const SILENCE: Duration = Duration::from_secs(15);
+/// The binding of an id whose path the publisher may not publish.
+const REFUSED: u32 = u32::MAX;
+
+pub(super) struct Feed {
+    pub standing: Standing,
+    /// For each of its ids, the index of the origin's entry, which is never 0.
+    bindings: Paged<u32>,
+    /// The path whose first value comes next.
+    announced: Option<(u32, Path)>,
+    heard_at: Instant,
+}
+
+impl Feed {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            standing: Standing::new(now),
+            bindings: Paged::default(),
+            announced: None,
+            heard_at: now,
+        }
+    }
+}
+
+impl Node {
+    pub(super) fn feed_received(
+        &mut self,
+        link: LinkId,
+        plaintext: &[u8],
+        now: Instant,
+    ) -> Result<usize> {
+        let mut rest = plaintext;
+        while let Some(feed) = self.feeds.get_mut(link) {
+            feed.heard_at = now;
+            let is_in = feed.standing.login.is_some();
+            let Some((item, length)) = item::next(
+                rest,
+                if is_in { SESSION_MESSAGE_BYTES } else { CONTROL_MESSAGE_BYTES },
+            )?
+            else {
+                return if is_in || rest.len() <= CONTROL_MESSAGE_BYTES {
+                    Ok(plaintext.len() - rest.len())
+                } else {
+                    Err(Malformed("it has not logged in").into())
+                };
+            };
+            match item {
+                Item::Message(body) => item::parse::<ToSubscriber>(body)?
+                    .tell
+                    .map_or(Ok(()), |tell| self.feed_told(link, tell, now))?,
+                Item::Update { id, value_at } => {
+                    match (feed.bindings.get(id), &rest[value_at..length]) {
+                        (REFUSED, _) => {}
+                        (0, value) => {
+                            let (_, path) =
+                                feed.announced.take().filter(|&(own, _)| own == id).ok_or(
+                                    Malformed("the publisher used an id that it has not announced"),
+                                )?;
+                            if self
+                                .origin
+                                .find(&path)
+                                .is_some_and(|index| self.origin.holders(index).contains(&link))
+                            {
+                                return Err(
+                                    Malformed("the publisher announced a path twice").into()
+                                );
+                            } else if self.origin.len() >= self.settings.max_paths {
+                                return Err(Error::new(
+                                    ErrorKind::Limit,
+                                    "the edge holds as many paths as it allows",
+                                ));
+                            }
+                            *feed.bindings.at(id) = self.origin.hold(link, &path, value)? as u32;
+                        }
+                        (index, value) => self.origin.update(index as usize, value),
+                    }
+                }
+            }
+            rest = &rest[length..];
+        }
+        Ok(plaintext.len())
+    }
+
+    fn feed_told(&mut self, link: LinkId, tell: Tell, now: Instant) -> Result<()> {
+        let feed = &mut self.feeds[link];
+        match tell {
+            // A later token is used at the next check, so a publisher cannot make the edge ask more often.
+            Tell::Token(token) => match &mut feed.standing.login {
+                Some(login) => login.token = token,
+                None if feed.standing.due.take().is_some() => {
+                    self.log_in(link, Credential::Token(token), true, now)
+                }
+                None => {}
+            },
+            Tell::Announce(Announce { id, path, .. })
+                if (1..PUBLISHER_PATHS).contains(&id) && feed.bindings.get(id) == 0 =>
+            {
+                let path = Path::new(&path)?;
+                match feed.standing.may(Rights::PUBLISH, &path) {
+                    true => feed.announced = Some((id, path)),
+                    false => *feed.bindings.at(id) = REFUSED,
+                }
+            }
+            Tell::Announce(_) => {
+                return Err(Malformed(
+                    "the publisher announced an id that is in use or out of range",
+                )
+                .into());
+            }
+            Tell::Unpublished(id) if feed.bindings.get(id) != 0 => {
+                match std::mem::take(feed.bindings.at(id)) {
+                    REFUSED => {}
+                    index => self.origin.release(link, index as usize, false),
+                }
+            }
+            Tell::Reply(answer) => self.feed_replied(link, answer),
+            Tell::Goodbye(_) => self.end_feed(link, None),
+            Tell::Refused(refusal) => return Err(refusal.into()),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub(super) fn feed_logged_in(&mut self, link: LinkId, answer: Result<LoggedIn>, now: Instant) {
+        let standing = &mut self.feeds[link].standing;
+        match (standing.login.is_none(), standing.take(answer, now)) {
+            (true, Ok(_)) => {
+                let everything = |pattern: &str| {
+                    Ask::Subscribe(Subscribe {
+                        request: 1,
+                        pattern: pattern.into(),
+                        conflate: false,
+                    })
+                };
+                [Ask::Patience(SILENCE.as_millis() as u64), everything("/**")]
+                    .into_iter()
+                    .for_each(|ask| self.links.send(link, &ToPublisher::from(ask)));
+            }
+            (_, Ok(false)) => {}
+            // It dials again, and announces its paths under its new rights.
+            (_, Ok(true)) => self.end_feed(link, Some(&"its permissions have changed")),
+            (_, Err(cause)) => self.end_feed(link, Some(&cause)),
+        }
+    }
+
+    /// With a cause, its last changes may be missing.
+    pub(super) fn end_feed(&mut self, link: LinkId, cause: Option<&dyn std::fmt::Display>) {
+        let Some(feed) = self.feeds.remove(link) else { return };
+        let principal = feed.standing.login.as_ref().map_or("", |login| &login.principal);
+        cause.inspect(|cause| {
+            tracing::debug!("the publisher `{}` was cut off: {cause}", Printable(principal))
+        });
+        self.links.finish(link);
+        self.fail_feed_writes(link);
+        feed.bindings
+            .iter()
+            .filter(|&(_, index)| index != REFUSED)
+            .for_each(|(_, index)| self.origin.release(link, index as usize, cause.is_some()));
+    }
+
+    pub(super) fn end_silent_feeds(&mut self, now: Instant) {
+        self.feeds
+            .iter_mut()
+            .filter(|(link, _)| self.links.is_paused(*link))
+            .for_each(|(_, feed)| feed.heard_at = now);
+        let silent: Vec<_> = self
+            .feeds
+            .iter()
+            .filter(|(_, feed)| feed.heard_at + SILENCE <= now)
+            .map(|(link, _)| link)
+            .collect();
+        silent.into_iter().for_each(|link| self.end_feed(link, Some(&"it fell silent")));
+    }
+}

@@ -1,0 +1,203 @@
+//! This edge's subscriptions, counted by reference, and the rounds in which the cluster hears of them.
+//!
+//! A round first gives its patterns to every node, and then asks every node for their current
+//! values. Only after both is a subscription acknowledged, so nothing later can be missed.
+
+use super::node::Node;
+use crate::route::LinkId;
+use crate::{Pattern, Subscription};
+use ahash::{AHashMap, AHashSet};
+use tautline_protocol::message::edge::{Round, Say};
+use tautline_protocol::pattern_map::PatternMap;
+
+/// Who wants a pattern.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Session {
+    /// A link of the mirror.
+    Native(LinkId),
+    /// A web client, and whether it conflates.
+    Web(LinkId, bool),
+    /// A web client that needs current values to merge into.
+    Merging(LinkId),
+}
+
+pub(super) struct Interest {
+    pub pattern: Pattern,
+    /// The sessions that are being served.
+    pub served: AHashSet<Session>,
+    waiting: Vec<Session>,
+    /// The round after which the cluster's values are here, until it is over.
+    round: Option<u64>,
+    /// Whether the values of direct publishers are here, or there are none to wait for.
+    has_upstream: bool,
+    _upstream: Option<Subscription>,
+}
+
+#[derive(Default)]
+pub(super) struct Interests {
+    pub table: PatternMap<Interest>,
+    pub count: usize,
+    /// How many subscriptions and unsubscriptions have been broadcast.
+    pub broadcasts: u64,
+    /// What the next round adds, or with `false` removes.
+    changes: AHashMap<Pattern, bool>,
+    wants_everything: bool,
+    rounds: u64,
+    running: Option<Running>,
+}
+
+struct Running {
+    added: Vec<Pattern>,
+    /// The patterns whose values are still to be asked for.
+    snapshot: Option<Vec<String>>,
+    awaited: Vec<LinkId>,
+}
+
+impl Interests {
+    pub fn patterns(&self) -> Vec<String> {
+        let mut all = Vec::new();
+        self.table.for_each(|interest| all.push(interest.pattern.to_string()));
+        all
+    }
+
+    pub fn covers(&self, path: &str) -> bool {
+        let mut covered = false;
+        self.table.matching(path, |_| covered = true);
+        covered
+    }
+
+    /// The next round asks for the current values of all patterns, which shows what was missed.
+    pub fn ask_for_everything(&mut self) {
+        self.wants_everything = true;
+    }
+
+    /// A node has answered a step of a round, or with the highest number has gone.
+    pub fn done(&mut self, link: LinkId, number: u64) {
+        if let Some(running) = self.running.as_mut().filter(|_| number >= self.rounds) {
+            running.awaited.retain(|other| *other != link);
+        }
+    }
+}
+
+impl Node {
+    pub(super) fn add_interest(&mut self, session: Session, pattern: &Pattern) {
+        let Interests { table, count, changes, rounds, .. } = &mut self.interests;
+        let interest = table.get_or_insert_with(pattern, || {
+            *count += 1;
+            changes.insert(pattern.clone(), true);
+            let upstream = self
+                .upstream
+                .subscribe(pattern)
+                .inspect_err(|cause| tracing::warn!("cannot subscribe to {pattern}: {cause}"))
+                .ok();
+            let (served, waiting, has_upstream) = (AHashSet::new(), Vec::new(), upstream.is_none());
+            Interest {
+                pattern: pattern.clone(),
+                served,
+                waiting,
+                round: Some(*rounds + 1),
+                has_upstream,
+                _upstream: upstream,
+            }
+        });
+        interest.waiting.push(session);
+        self.serve_waiting(pattern);
+    }
+
+    pub(super) fn drop_interest(&mut self, session: Session, pattern: &Pattern) {
+        let Some(interest) = self.interests.table.get_mut(pattern) else { return };
+        if !interest.served.remove(&session) {
+            interest.waiting.retain(|other| *other != session);
+        }
+        if interest.served.is_empty() && interest.waiting.is_empty() {
+            self.interests.table.remove(pattern);
+            self.interests.count -= 1;
+            self.interests.changes.insert(pattern.clone(), false);
+            self.forget_unwanted(pattern);
+        }
+    }
+
+    pub(super) fn upstream_settled(&mut self, pattern: &Pattern) {
+        self.interests
+            .table
+            .get_mut(pattern)
+            .into_iter()
+            .for_each(|interest| interest.has_upstream = true);
+        self.serve_waiting(pattern);
+    }
+
+    fn serve_waiting(&mut self, pattern: &Pattern) {
+        let Some(interest) = self
+            .interests
+            .table
+            .get_mut(pattern)
+            .filter(|interest| interest.round.is_none() && interest.has_upstream)
+        else {
+            return;
+        };
+        interest.served.extend(&interest.waiting);
+        for session in std::mem::take(&mut interest.waiting) {
+            match session {
+                Session::Native(link) => self.mirror.outlet.admit(link, pattern),
+                Session::Web(link, conflate) => self.web_subscribed(link, pattern, conflate),
+                Session::Merging(link) => self.web.resume(link),
+            }
+        }
+    }
+
+    /// Moves the present round on, and starts the next. Each step has a number of its own.
+    pub(super) fn run_rounds(&mut self) {
+        while self.peers.has_joined
+            && self.interests.running.as_ref().is_none_or(|running| running.awaited.is_empty())
+        {
+            let (number, interests) = (self.interests.rounds + 1, &mut self.interests);
+            let (added, snapshot, say) = match interests.running.take() {
+                Some(Running { added, snapshot: Some(patterns), .. }) => (
+                    added,
+                    None,
+                    Say::Snapshot(Round { number, added: patterns, removed: Vec::new() }),
+                ),
+                Some(Running { added, .. }) => {
+                    self.end_round(&added);
+                    continue;
+                }
+                None if interests.changes.is_empty() && !interests.wants_everything => return,
+                None => {
+                    let (added, removed): (Vec<_>, Vec<_>) = std::mem::take(&mut interests.changes)
+                        .into_iter()
+                        .partition(|&(_, wanted)| wanted);
+                    let texts = |changes: &[(Pattern, bool)]| {
+                        changes.iter().map(|(pattern, _)| pattern.to_string()).collect::<Vec<_>>()
+                    };
+                    interests.broadcasts += (added.len() + removed.len()) as u64;
+                    let snapshot = if std::mem::take(&mut interests.wants_everything) {
+                        interests.patterns()
+                    } else {
+                        texts(&added)
+                    };
+                    let say = Say::Subscriptions(Round {
+                        number,
+                        added: texts(&added),
+                        removed: texts(&removed),
+                    });
+                    (added.into_iter().map(|(pattern, _)| pattern).collect(), Some(snapshot), say)
+                }
+            };
+            (self.interests.rounds, self.interests.running) =
+                (number, Some(Running { added, snapshot, awaited: self.peers.open() }));
+            self.say_to_all(&say);
+        }
+    }
+
+    fn end_round(&mut self, added: &[Pattern]) {
+        // One that was dropped and wanted anew meanwhile needs a round of its own.
+        for pattern in added {
+            if !self.interests.changes.contains_key(pattern)
+                && let Some(interest) = self.interests.table.get_mut(pattern)
+            {
+                interest.round = None;
+                self.serve_waiting(pattern);
+            }
+        }
+    }
+}

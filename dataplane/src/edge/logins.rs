@@ -1,0 +1,102 @@
+//! Who this edge's clients are. The control plane says so at login, and again every few seconds.
+
+use super::node::{Node, Note};
+use crate::route::LinkId;
+use crate::{Error, ErrorKind, Result};
+use std::time::{Duration, Instant};
+use tautline_protocol::message::control::{self, Credential, LoggedIn, Query};
+use tautline_protocol::rights::Access;
+
+/// How often a client's rights are fetched again.
+const RECHECK: Duration = Duration::from_secs(10);
+/// How long a client may take to log in.
+pub(super) const LOGIN_TIME: Duration = Duration::from_secs(10);
+
+pub(super) struct Login {
+    pub principal: String,
+    pub token: String,
+    pub access: Access,
+}
+
+/// Where one client stands with the control plane.
+#[derive(Default)]
+pub(super) struct Standing {
+    pub login: Option<Login>,
+    /// When to check again, or to give up on the first login. `None` while a check is under way.
+    pub due: Option<Instant>,
+}
+
+impl Standing {
+    pub fn new(now: Instant) -> Self {
+        Self { login: None, due: Some(now + LOGIN_TIME) }
+    }
+
+    pub fn may(&self, right: tautline_protocol::rights::Rights, path: &str) -> bool {
+        self.login.as_ref().is_some_and(|login| login.access.allows(path, right))
+    }
+
+    /// Takes the control plane's answer, and says whether the rights have changed. While the control
+    /// plane is away a client keeps what it has.
+    pub fn take(&mut self, answer: Result<LoggedIn>, now: Instant) -> Result<bool> {
+        self.due = Some(now + RECHECK.mul_f64(0.8 + 0.2 * fastrand::f64()));
+        let LoggedIn { principal, token, rules } = match answer {
+            Err(cause) if self.login.is_some() && cause.kind() == ErrorKind::Unreachable => {
+                return Ok(false);
+            }
+            answer => answer?,
+        };
+        if self.login.as_ref().is_some_and(|login| login.principal != principal) {
+            return Err(Error::new(
+                ErrorKind::Unauthenticated,
+                "this connection is logged in as someone else",
+            ));
+        }
+        let (access, earlier) = (Access::from_rules(&rules), self.login.take());
+        let changed = earlier.is_some_and(|earlier| earlier.access != access);
+        self.login = Some(Login { principal, token, access });
+        Ok(changed)
+    }
+}
+
+impl Node {
+    /// The answer comes back as a [`Note::LoggedIn`] with `is_asked`: whether the client asked for it.
+    pub(super) fn log_in(
+        &mut self,
+        link: LinkId,
+        credential: Credential,
+        is_asked: bool,
+        now: Instant,
+    ) {
+        let post = self.poster();
+        let callback = move |answer: Result<control::Response>, _: &mut _| {
+            post(Note::LoggedIn(
+                link,
+                is_asked,
+                answer.map(|response| response.login.unwrap_or_default()),
+            ))
+        };
+        self.enrolment.with(|enrolment| {
+            enrolment.ask(
+                Query::Login(control::Login { credential: Some(credential) }),
+                Box::new(callback),
+                now,
+            )
+        });
+    }
+
+    /// Checks the logins that are due, and gives the clients that have failed to log in in time.
+    pub(super) fn recheck_logins(&mut self, now: Instant) -> Vec<LinkId> {
+        let standings = self.feeds.iter_mut().map(|(link, feed)| (link, &mut feed.standing));
+        let due = standings.chain(self.web.standings()).filter_map(|(link, standing)| {
+            standing
+                .due
+                .take_if(|at| *at <= now)
+                .map(|_| (link, standing.login.as_ref().map(|login| login.token.clone())))
+        });
+        let (again, late): (Vec<_>, Vec<_>) = due.partition(|(_, token)| token.is_some());
+        again.into_iter().for_each(|(link, token)| {
+            self.log_in(link, Credential::Token(token.unwrap_or_default()), false, now)
+        });
+        late.into_iter().map(|(link, _)| link).collect()
+    }
+}

@@ -1,0 +1,271 @@
+//! The last value of everything that this edge's subscribers want, from the cluster and from upstream.
+
+use super::node::Node;
+use crate::publisher::{Outlet, Place};
+use crate::route::LinkId;
+use crate::{Event, Path, Pattern, Result, Updates};
+use ahash::AHashMap;
+use slotmap::SlotMap;
+use smallvec::SmallVec;
+use std::collections::VecDeque;
+use std::task::Poll;
+use tautline_protocol::message::edge::{Bundle, Happening, Publication, Say};
+use tautline_protocol::value;
+
+/// The origin that stands for a direct publisher.
+const UPSTREAM: u64 = 0;
+
+slotmap::new_key_type! {
+    struct EntryId;
+}
+
+struct Entry {
+    path: Path,
+    /// `None` only between a gap and the next value.
+    place: Option<Place>,
+    /// Each origin that publishes it, with its latest sequence number and value. The last spoke last.
+    holders: SmallVec<[(u64, u64, SmallVec<[u8; 16]>); 1]>,
+}
+
+pub(super) struct Mirror {
+    pub outlet: Outlet,
+    /// Notices that wait for room in the outlet. Their origins' windows bound them.
+    pub inbound: VecDeque<(LinkId, Bundle)>,
+    /// Absent only while it is being read.
+    updates: Option<Updates>,
+    entries: SlotMap<EntryId, Entry>,
+    by_path: AHashMap<Path, EntryId>,
+    /// By the index of an upstream update.
+    upstream: Vec<EntryId>,
+    /// The last sequence numbers of addresses that have gone, so that a resent one cannot bring
+    /// them back: the newer ones, and the older ones.
+    departed: [AHashMap<(u64, Path), u64>; 2],
+}
+
+impl Mirror {
+    pub fn new(outlet: Outlet, updates: Updates) -> Self {
+        let (inbound, entries, by_path, upstream, departed) = Default::default();
+        Self { outlet, inbound, updates: Some(updates), entries, by_path, upstream, departed }
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// The encoded value of a path.
+    pub fn value(&mut self, path: &str) -> Option<Vec<u8>> {
+        Some(self.outlet.value(self.entries[*self.by_path.get(path)?].place?))
+    }
+
+    pub fn age_departures(&mut self) {
+        self.departed = [AHashMap::new(), std::mem::take(&mut self.departed[0])];
+    }
+
+    fn entry_for(&mut self, path: &Path) -> EntryId {
+        *self.by_path.entry(path.clone()).or_insert_with(|| {
+            self.entries.insert(Entry { path: path.clone(), place: None, holders: SmallVec::new() })
+        })
+    }
+}
+
+impl Node {
+    /// Takes in what has arrived, as far as the subscribers have room. Says whether there was any.
+    pub(super) fn fill_mirror(&mut self) -> bool {
+        let mut any = false;
+        while !self.mirror.inbound.is_empty()
+            && self.mirror.outlet.has_room(&self.waker)
+            && let Some((from, bundle)) = self.mirror.inbound.pop_front()
+        {
+            any = true;
+            match self.take_bundle(&bundle) {
+                Ok(()) => self.say(from, Say::Notified(bundle.number)),
+                Err(cause) => self.peer_lost(from, cause),
+            }
+        }
+        let Some(mut updates) = self.mirror.updates.take() else { return any };
+        if self.mirror.outlet.has_room(&self.waker)
+            && let Poll::Ready(Ok(events)) = updates.poll(&self.waker)
+        {
+            events.for_each(|event| self.take_upstream(event));
+            self.mirror.outlet.flush();
+            // There may be more, and other work should have its turn first.
+            self.waker.wake_by_ref();
+        }
+        self.mirror.updates = Some(updates);
+        any
+    }
+
+    #[inline]
+    fn take_upstream(&mut self, event: Event<'_>) {
+        let mirror = &mut self.mirror;
+        match event {
+            Event::Update(update) => {
+                let is_its = |id: &EntryId| {
+                    mirror.entries.get(*id).is_some_and(|entry| {
+                        entry.path.is(update.path()) || entry.path == *update.path()
+                    })
+                };
+                let id =
+                    mirror.upstream.get(update.index()).copied().filter(is_its).unwrap_or_else(
+                        || {
+                            let id = mirror.entry_for(update.path());
+                            mirror.upstream.resize(
+                                mirror.upstream.len().max(update.index() + 1),
+                                EntryId::default(),
+                            );
+                            mirror.upstream[update.index()] = id;
+                            id
+                        },
+                    );
+                self.set_value(id, UPSTREAM, 0, update.encoded());
+            }
+            Event::Gap { path, .. } | Event::Unpublished(path) => {
+                mirror.by_path.get(path).copied().into_iter().for_each(|id| {
+                    self.drop_holder(id, UPSTREAM, matches!(event, Event::Gap { .. }))
+                });
+            }
+            Event::Subscribed(pattern) | Event::Waiting { pattern, .. } => {
+                self.upstream_settled(pattern)
+            }
+        }
+    }
+
+    fn take_bundle(&mut self, bundle: &Bundle) -> Result<()> {
+        // What a node that is gone had published has been dropped, and must not come back.
+        let mut rest = if self.peers.link_of(bundle.origin).is_some() && bundle.origin != UPSTREAM {
+            &bundle.publications[..]
+        } else {
+            &[]
+        };
+        while let Some((Publication { happening, sequence, previous, address, value, .. }, _)) =
+            Publication::take(&mut rest)?
+        {
+            let known = self.mirror.by_path.get(address).copied();
+            let holder = known.and_then(|id| {
+                self.mirror.entries[id].holders.iter().find(|holder| holder.0 == bundle.origin)
+            });
+            let (id, missed) = match (known, holder.map(|holder| holder.1)) {
+                (_, Some(latest)) if sequence <= latest => continue,
+                (Some(id), Some(latest)) => (id, previous != latest),
+                _ => {
+                    let key = (bundle.origin, Path::new(address)?);
+                    let is_repeat =
+                        self.mirror.departed.iter().any(|departed| {
+                            departed.get(&key).is_some_and(|&last| sequence <= last)
+                        });
+                    if is_repeat || happening != Happening::Value || !self.interests.covers(address)
+                    {
+                        continue;
+                    }
+                    (self.mirror.entry_for(&key.1), false)
+                }
+            };
+            if happening == Happening::Value {
+                value::decode_exact(value)?;
+                if missed {
+                    self.interrupt(id, true);
+                }
+                self.set_value(id, bundle.origin, sequence, value);
+            } else {
+                self.mirror.departed[0]
+                    .insert((bundle.origin, self.mirror.entries[id].path.clone()), sequence);
+                self.drop_holder(id, bundle.origin, missed || happening == Happening::Lost);
+            }
+        }
+        self.mirror.outlet.flush();
+        Ok(())
+    }
+
+    #[inline]
+    fn set_value(&mut self, id: EntryId, origin: u64, sequence: u64, value: &[u8]) {
+        let Mirror { entries, outlet, .. } = &mut self.mirror;
+        let entry = &mut entries[id];
+        match &mut entry.holders[..] {
+            // While there is one holder, the outlet has its value.
+            [(only, latest, _)] if *only == origin => *latest = sequence,
+            holders => {
+                if let ([(.., earlier)], Some(place)) = (holders, entry.place) {
+                    *earlier = outlet.value(place).into();
+                }
+                entry.holders.retain(|holder| holder.0 != origin);
+                entry.holders.push((
+                    origin,
+                    sequence,
+                    if entry.holders.is_empty() { SmallVec::new() } else { value.into() },
+                ));
+            }
+        }
+        match entry.place {
+            Some(place) => outlet.update(place, value),
+            None => {
+                entry.place = outlet
+                    .publish(&entry.path, value)
+                    .inspect_err(|cause| tracing::warn!("{cause}"))
+                    .ok()
+            }
+        }
+        if self.web.has_subscribers() {
+            let path = entry.path.clone();
+            self.notify_web(&path, Some(value), false);
+        }
+    }
+
+    /// Tells subscribers that a path is gone or, with `lost`, has a gap.
+    fn interrupt(&mut self, id: EntryId, lost: bool) {
+        let entry = &mut self.mirror.entries[id];
+        if let (Some(place), path) = (entry.place.take(), entry.path.clone()) {
+            self.mirror.outlet.remove(place, lost);
+            self.notify_web(&path, None, lost);
+        }
+    }
+
+    fn drop_holder(&mut self, id: EntryId, origin: u64, lost: bool) {
+        let holders = &mut self.mirror.entries[id].holders;
+        let Some(at) = holders.iter().position(|holder| holder.0 == origin) else { return };
+        holders.remove(at);
+        match holders.last().cloned() {
+            // Its value goes with it, and the one before it is current again.
+            Some((other, sequence, value)) if lost || at == holders.len() => {
+                if lost {
+                    self.interrupt(id, true);
+                }
+                self.set_value(id, other, sequence, &value);
+            }
+            Some(_) => {}
+            None => {
+                self.interrupt(id, lost);
+                self.mirror
+                    .entries
+                    .remove(id)
+                    .inspect(|entry| _ = self.mirror.by_path.remove(&entry.path));
+            }
+        }
+    }
+
+    pub(super) fn origin_lost(&mut self, origin: u64) {
+        self.mirror
+            .entries
+            .keys()
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|id| self.drop_holder(id, origin, true));
+    }
+
+    /// The cluster stops sending what no pattern covers any more. Upstream says so itself.
+    pub(super) fn forget_unwanted(&mut self, pattern: &Pattern) {
+        for path in self.mirror.outlet.matches(pattern) {
+            let Some(&id) =
+                self.mirror.by_path.get(&path).filter(|_| !self.interests.covers(&path))
+            else {
+                continue;
+            };
+            let origins: Vec<_> = self.mirror.entries[id]
+                .holders
+                .iter()
+                .map(|holder| holder.0)
+                .filter(|&origin| origin != UPSTREAM)
+                .collect();
+            origins.into_iter().for_each(|origin| self.drop_holder(id, origin, false));
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! The edge: it lets one publisher reach very many subscribers, and lets scripts and browsers in.
+//!
+//! One role, [`node::Node`], holds the cluster's logic and the clients that publish or speak JSON.
+//! Native subscribers are served by two ordinary publishers inside it, its outlets, and what is
+//! published directly comes in through an ordinary subscriber.
+
+mod door;
+mod feeds;
+mod interests;
+mod logins;
+mod mirror;
+mod node;
+mod origin;
+mod peers;
+mod ring;
+mod search;
+mod web;
+mod writes;
+
+use crate::publisher::Outlet;
+use crate::resolver::{Enrolment, member};
+use crate::route::{self, Hub, Role, address, tcp};
+use crate::{Config, ErrorKind, Pending, Reactor, Result, Subscriber};
+use node::{Node, Parts};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tautline_identity::metrics;
+use tautline_protocol::handshake::Bare;
+use tautline_protocol::message::control::{Query, Routes};
+use tautline_protocol::message::hello::Purpose;
+
+const DEFAULT_PORT: u16 = 4750;
+const DRAIN_TIME: Duration = Duration::from_secs(5);
+
+/// A running edge node. It runs until the process ends.
+pub struct Edge {
+    address: SocketAddr,
+    websocket: Option<SocketAddr>,
+    node: Arc<Hub<Node>>,
+    enrolment: Arc<Hub<Enrolment>>,
+    reactor: Reactor,
+}
+
+impl Edge {
+    /// Returns once it has joined its cluster, or has found the control plane to be down.
+    pub fn start(config: &Config) -> Result<Self> {
+        let (mut settings, reactor) = (config.0.clone(), Reactor::for_server(config)?);
+        // Its own subscriber goes to publishers, never to another edge.
+        settings.subscriber.route = None;
+        let (socket, bound) = tcp::listen(address::for_server(&settings, DEFAULT_PORT)?)?;
+        let advertised =
+            settings.server.advertise.map_or_else(|| address::reachable(&settings, bound), Ok)?;
+        let web_socket = settings
+            .edge
+            .websocket
+            .map(|address| web::check_exposure(&settings, address).and_then(tcp::listen))
+            .transpose()?;
+
+        let enrolment = Enrolment::start(&settings, &reactor)?;
+        let credentials = enrolment.with(|enrolment| enrolment.credentials());
+        let holds_clients = settings.edge.role.0.holds_clients();
+        let mirror = Outlet::start(
+            &settings,
+            &reactor,
+            Routes { edge: advertised.to_string(), clear: settings.clear, ..Routes::default() },
+        )?;
+        let origin = Outlet::start(
+            &settings,
+            &reactor,
+            Routes { tcp: advertised.to_string(), from_edge: true, ..Routes::default() },
+        )?;
+        if !holds_clients {
+            mirror.withdraw();
+        }
+        let (registered, mirror_door, origin_door) =
+            (holds_clients.then(|| mirror.registered(&reactor)), mirror.door(), origin.door());
+        let (upstream, updates) = Subscriber::on(&reactor, &settings.clone().into())?;
+        upstream.serve_an_edge();
+        let mirror_key = mirror.key();
+        let parts = Parts {
+            mirror,
+            origin,
+            upstream,
+            updates,
+            enrolment: enrolment.clone(),
+            credentials: credentials.clone(),
+        };
+        let node = Hub::start(&reactor, Node::new(&settings, &reactor, advertised, parts)?);
+
+        let own_door = |purpose, key| {
+            let (node, handshakes) = (node.clone(), route::handshakes(&settings, purpose, key)?);
+            Result::<door::Door>::Ok(Box::new(move |socket| {
+                node.with(|node| node.take_on(socket, purpose, handshakes.clone()))
+            }))
+        };
+        let doors = vec![
+            (Purpose::Session, Box::new(origin_door) as door::Door),
+            (Purpose::Mirror, Box::new(mirror_door)),
+            (Purpose::Peer, own_door(Purpose::Peer, credentials.key.clone())?),
+            // A publisher learns of an edge as a subscriber does, so it expects the mirror's key.
+            (Purpose::Feed, own_door(Purpose::Feed, mirror_key)?),
+        ];
+        reactor.start(0, Box::new(move |owner| Box::new(door::Porter::new(socket, owner, doors))));
+        let websocket = web_socket.map(|(socket, bound)| {
+            (node.with(|node| node.links().listen(socket, Arc::new(|| Box::new(Bare)))), bound).1
+        });
+
+        let (on_members, observed) = (node.with(|node| node.member_watcher()), node.clone());
+        enrolment.with(|enrolment| {
+            enrolment.watch_members(on_members);
+            enrolment.stand(Query::Join(member("edge", advertised)), Instant::now());
+        });
+        metrics::add_collector(move |page| (observed.with(|node| node.report(page)), true).1);
+        enrolment.await_joining(&reactor)?;
+        match registered.map(Pending::wait) {
+            Some(Err(cause)) if cause.kind() != ErrorKind::Unreachable => Err(cause),
+            _ => Ok(Self { address: bound, websocket, node, enrolment, reactor }),
+        }
+    }
+
+    /// Where it listens for Tautline's own protocol.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Where it serves JSON and its page.
+    pub fn websocket(&self) -> Option<SocketAddr> {
+        self.websocket
+    }
+
+    /// Leaves the cluster without losing what it was carrying for others.
+    pub fn drain(&self) {
+        let (mut drained, promise) = Pending::new(&self.reactor);
+        self.node.with(|node| node.leave(promise));
+        self.enrolment.leave(&self.reactor);
+        if drained.wait_timeout(DRAIN_TIME).is_err() {
+            tracing::warn!("not everything was handed over within {DRAIN_TIME:?}");
+        }
+    }
+}

@@ -1,0 +1,295 @@
+//! What this edge's clients publish, and its way to the search nodes.
+//!
+//! A publication is kept until it is acknowledged. The ring changes only when none is on its way,
+//! and what a dead search node did not acknowledge goes again, so an address keeps its order.
+
+use super::node::Node;
+use super::ring::Ring;
+use crate::publisher::{Outlet, Place};
+use crate::route::LinkId;
+use crate::{Path, Pattern, Result};
+use ahash::AHashMap;
+use smallvec::SmallVec;
+use std::collections::VecDeque;
+use tautline_protocol::message::edge::{Bundle, Happening, Publication, Round, Say};
+
+/// Publishing clients are not read while this much is unacknowledged.
+const WINDOW_BYTES: usize = 1 << 20;
+const BUNDLE_BYTES: usize = 64 << 10;
+
+struct Owned {
+    path: Path,
+    place: Place,
+    /// The clients that have published it. It stays until the last has gone.
+    holders: SmallVec<[LinkId; 1]>,
+    /// Of its latest event, and of the one before.
+    sequences: (u64, u64),
+    /// How many publications there had been with its latest.
+    position: u64,
+}
+
+/// What to do once every publication so far has been acknowledged.
+pub(super) enum Then {
+    Done(LinkId, u64),
+    /// A web client, and the `tx` of its publish.
+    Acknowledge(LinkId, String),
+}
+
+struct Sent {
+    to: LinkId,
+    number: u64,
+    /// No publication in it came earlier than this position.
+    from: u64,
+    publications: Vec<u8>,
+}
+
+pub(super) struct Origin {
+    pub outlet: Outlet,
+    pub ring: Ring,
+    pub next_ring: Option<Ring>,
+    /// By the index of their places.
+    entries: Vec<Option<Owned>>,
+    by_path: AHashMap<Path, usize>,
+    /// Publications that have not been sent, and a position that none of them comes before.
+    held: (Vec<u8>, u64),
+    sent: VecDeque<Sent>,
+    sent_bytes: usize,
+    /// Counts publications, current values for others included.
+    position: u64,
+    bundles: u64,
+    waiting: VecDeque<(u64, Then)>,
+}
+
+impl Origin {
+    pub fn new(outlet: Outlet) -> Self {
+        let (ring, next_ring, entries, by_path, held, sent, sent_bytes, position, bundles, waiting) =
+            Default::default();
+        Self {
+            outlet,
+            ring,
+            next_ring,
+            entries,
+            by_path,
+            held,
+            sent,
+            sent_bytes,
+            position,
+            bundles,
+            waiting,
+        }
+    }
+
+    pub fn is_congested(&self) -> bool {
+        self.held.0.len() + self.sent_bytes >= WINDOW_BYTES
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.held.0.is_empty() && self.sent.is_empty()
+    }
+
+    pub fn len(&self) -> usize {
+        self.by_path.len()
+    }
+
+    pub fn find(&self, path: &str) -> Option<usize> {
+        self.by_path.get(path).copied()
+    }
+
+    fn entry(&mut self, index: usize) -> &mut Owned {
+        self.entries[index].as_mut().expect("a client names only the entries that it holds")
+    }
+
+    pub fn holders(&mut self, index: usize) -> &[LinkId] {
+        &self.entry(index).holders
+    }
+
+    /// The value of a path, if it was published here so lately that the mirror may not have it.
+    pub fn value_on_its_way(&mut self, path: &str) -> Option<Vec<u8>> {
+        let (index, settled) = (self.find(path)?, self.settled());
+        let Owned { place, position, .. } = *self.entry(index);
+        (position > settled).then(|| self.outlet.value(place))
+    }
+
+    /// Makes a client a holder of a path, and publishes its value.
+    pub fn hold(&mut self, client: LinkId, path: &Path, value: &[u8]) -> Result<usize> {
+        let index = match self.find(path) {
+            Some(index) => (self.update(index, value), index).1,
+            None => {
+                let place = self.outlet.publish(path, value)?;
+                self.entries.resize_with(self.entries.len().max(place.index() + 1), || None);
+                self.entries[place.index()] = Some(Owned {
+                    path: path.clone(),
+                    place,
+                    holders: SmallVec::new(),
+                    sequences: (0, 0),
+                    position: 0,
+                });
+                self.by_path.insert(path.clone(), place.index());
+                self.tell(place.index(), Happening::Value, value);
+                place.index()
+            }
+        };
+        let holders = &mut self.entry(index).holders;
+        holders.extend((!holders.contains(&client)).then_some(client));
+        Ok(index)
+    }
+
+    #[inline]
+    pub fn update(&mut self, index: usize, value: &[u8]) {
+        let place = self.tell(index, Happening::Value, value);
+        self.outlet.update(place, value);
+    }
+
+    /// With `lost`, the client was cut off, and subscribers are told of a gap.
+    pub fn release(&mut self, client: LinkId, index: usize, lost: bool) {
+        let entry = self.entry(index);
+        entry.holders.retain(|holder| *holder != client);
+        if entry.holders.is_empty() || lost {
+            let (place, happening) =
+                (entry.place, if lost { Happening::Lost } else { Happening::Unpublished });
+            let value = self.outlet.value(place);
+            self.tell(index, happening, &[]);
+            self.outlet.remove(place, lost);
+            let Some(Owned { path, holders, .. }) = self.entries[index].take() else { return };
+            self.by_path.remove(&path);
+            // The freed place is the next to be given out, so the others keep their index.
+            holders.into_iter().for_each(|holder| _ = self.hold(holder, &path, &value));
+        }
+    }
+
+    #[inline]
+    fn tell(&mut self, index: usize, happening: Happening, value: &[u8]) -> Place {
+        self.position += 1;
+        let entry =
+            self.entries[index].as_mut().expect("a client names only the entries that it holds");
+        (entry.sequences, entry.position) = ((self.position, entry.sequences.0), self.position);
+        Publication {
+            happening,
+            sequence: self.position,
+            previous: entry.sequences.1,
+            target: 0,
+            address: &entry.path,
+            value,
+        }
+        .put(&mut self.held.0);
+        entry.place
+    }
+
+    pub fn when_acknowledged(&mut self, then: Then) {
+        self.waiting.push_back((self.position, then));
+    }
+
+    /// Every publication up to this position has been acknowledged.
+    fn settled(&self) -> u64 {
+        let unsent = if self.held.0.is_empty() { self.position } else { self.held.1 };
+        self.sent.iter().map(|sent| sent.from).fold(unsent, u64::min)
+    }
+
+    pub fn acknowledged(&mut self, search_node: LinkId, number: u64) {
+        self.sent.retain(|sent| sent.to != search_node || sent.number > number);
+        self.sent_bytes = self.sent.iter().map(|sent| sent.publications.len()).sum();
+    }
+
+    pub fn search_node_lost(&mut self, search_node: LinkId, ring: Ring) {
+        let (settled, mut again) = (self.settled(), Vec::new());
+        self.sent
+            .iter()
+            .filter(|sent| sent.to == search_node)
+            .for_each(|sent| again.extend_from_slice(&sent.publications));
+        self.acknowledged(search_node, u64::MAX);
+        again.append(&mut self.held.0);
+        (self.held, self.next_ring) = ((again, settled), Some(ring));
+    }
+}
+
+impl Node {
+    /// A current value takes the same way as the changes of its address, so that it cannot overtake them.
+    pub(super) fn send_snapshot(
+        &mut self,
+        (link, target): (LinkId, u64),
+        round: &Round,
+    ) -> Result<()> {
+        let (origin, mut sent) = (&mut self.origin, ahash::AHashSet::new());
+        for pattern in
+            round.added.iter().take(if origin.by_path.is_empty() { 0 } else { usize::MAX })
+        {
+            for path in origin
+                .outlet
+                .matches(&Pattern::new(pattern)?)
+                .into_iter()
+                .filter(|path| sent.insert(path.clone()))
+            {
+                let Some(&Owned { place, sequences: (sequence, previous), .. }) =
+                    origin.find(&path).and_then(|index| origin.entries[index].as_ref())
+                else {
+                    continue;
+                };
+                let value = origin.outlet.value(place);
+                Publication {
+                    happening: Happening::Value,
+                    sequence,
+                    previous,
+                    target,
+                    address: &path,
+                    value: &value,
+                }
+                .put(&mut origin.held.0);
+                origin.position += 1;
+            }
+        }
+        match sent.is_empty() {
+            true => self.say(link, Say::Done(round.number)),
+            false => origin.when_acknowledged(Then::Done(link, round.number)),
+        }
+        Ok(())
+    }
+
+    /// Sends what is held to the owners of its addresses, and acts on what has been acknowledged.
+    pub(super) fn route_publications(&mut self) {
+        let origin = &mut self.origin;
+        origin.next_ring.take_if(|next| next.has_same_nodes(&origin.ring));
+        if let Some(ring) = origin.next_ring.take_if(|_| origin.sent.is_empty()) {
+            origin.ring = ring;
+        }
+        if origin.next_ring.is_none() && origin.ring.len() > 0 {
+            let (held, from) = std::mem::replace(&mut origin.held, (Vec::new(), origin.position));
+            let (mut rest, mut parts) = (&held[..], SmallVec::<[(LinkId, Vec<u8>); 4]>::new());
+            while let Ok(Some((publication, bytes))) = Publication::take(&mut rest)
+                && let Some(owner) = origin.ring.owner(publication.address)
+            {
+                match parts
+                    .iter_mut()
+                    .rev()
+                    .find(|(other, _)| *other == owner)
+                    .filter(|(_, part)| part.len() < BUNDLE_BYTES)
+                {
+                    Some((_, part)) => part.extend_from_slice(bytes),
+                    None => parts.push((owner, bytes.to_vec())),
+                }
+            }
+            for (to, publications) in parts {
+                (self.origin.bundles, self.origin.sent_bytes) =
+                    (self.origin.bundles + 1, self.origin.sent_bytes + publications.len());
+                let number = self.origin.bundles;
+                self.say(
+                    to,
+                    Say::Publish(Bundle {
+                        number,
+                        origin: self.peers.own().node,
+                        publications: publications.clone(),
+                    }),
+                );
+                self.origin.sent.push_back(Sent { to, number, from, publications });
+            }
+        }
+        let settled = self.origin.settled();
+        while let Some((_, then)) =
+            self.origin.waiting.pop_front_if(|(position, _)| *position <= settled)
+        {
+            match then {
+                Then::Done(link, number) => self.say(link, Say::Done(number)),
+                Then::Acknowledge(link, tx) => self.acknowledge_publish(link, &tx),
+            }
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! The search node: the whole table of subscriptions, a cache over it, and the forwarding of publications.
+
+use super::node::Node;
+use crate::route::LinkId;
+use crate::{Pattern, Result};
+use ahash::{AHashMap, AHashSet};
+use lru::LruCache;
+use smallvec::SmallVec;
+use std::collections::VecDeque;
+use std::num::NonZero;
+use std::time::Instant;
+use tautline_protocol::message::edge::{Bundle, Publication, Say};
+use tautline_protocol::path;
+use tautline_protocol::path_map::{PathMap, Then, Walk};
+use tautline_protocol::pattern_map::PatternMap;
+
+const CACHED_ADDRESSES: NonZero<usize> = NonZero::new(1 << 18).unwrap();
+
+type Edges = SmallVec<[LinkId; 2]>;
+
+/// Which edges want which patterns. Each edge keeps its own sessions under its patterns.
+pub(super) struct Table {
+    edges: PatternMap<Edges>,
+    by_edge: AHashMap<LinkId, AHashSet<Pattern>>,
+    cache: LruCache<Box<str>, Edges, ahash::RandomState>,
+    /// The cache's addresses in order, so that a pattern finds just the ones that it matches.
+    cached: PathMap,
+}
+
+impl Default for Table {
+    fn default() -> Self {
+        let (edges, by_edge, cached) = Default::default();
+        Self { edges, by_edge, cache: LruCache::unbounded_with_hasher(Default::default()), cached }
+    }
+}
+
+impl Table {
+    pub fn set(&mut self, edge: LinkId, pattern: &Pattern, wanted: bool) {
+        let own = self.by_edge.entry(edge).or_default();
+        if !if wanted { own.insert(pattern.clone()) } else { own.remove(pattern) } {
+            return;
+        }
+        let edges = self.edges.get_or_insert_with(pattern, Edges::new);
+        if wanted {
+            edges.push(edge)
+        } else {
+            edges.retain(|other| *other != edge)
+        }
+        if edges.is_empty() {
+            self.edges.remove(pattern);
+        }
+        let mut stale = Vec::new();
+        Walk::new(pattern).advance(&self.cached, usize::MAX, |address, _| {
+            (stale.extend(self.cache.pop_entry(address)), Then::Continue).1
+        });
+        stale.into_iter().for_each(|(address, _)| self.cached.update(&address, |_| None));
+    }
+
+    pub fn forget(&mut self, edge: LinkId) {
+        self.by_edge
+            .get(&edge)
+            .cloned()
+            .into_iter()
+            .flatten()
+            .for_each(|pattern| self.set(edge, &pattern, false));
+        self.by_edge.remove(&edge);
+    }
+
+    /// The entries of the table, and those of the cache.
+    pub fn sizes(&self) -> [usize; 2] {
+        [self.by_edge.values().map(|patterns| patterns.len()).sum(), self.cache.len()]
+    }
+
+    #[inline]
+    fn interested(&mut self, address: &str) -> Result<Edges> {
+        if let Some(edges) = self.cache.get(address) {
+            return Ok(edges.clone());
+        }
+        path::check(address, false)?;
+        let mut edges = Edges::new();
+        self.edges.matching(address, |some| edges.extend_from_slice(some));
+        edges.sort();
+        edges.dedup();
+        if self.cache.len() >= CACHED_ADDRESSES.get() {
+            self.cache.pop_lru().inspect(|(oldest, _)| self.cached.update(oldest, |_| None));
+        }
+        self.cache.put(address.into(), edges.clone());
+        self.cached.update(address, |_| Some(0));
+        Ok(edges)
+    }
+}
+
+/// A bundle that has been forwarded, and the acknowledgement that each of its edges owes.
+pub(super) struct Forwarded {
+    origin: LinkId,
+    number: u64,
+    awaited: SmallVec<[(LinkId, u64); 2]>,
+}
+
+#[derive(Default)]
+pub(super) struct Search {
+    pub table: Table,
+    pub forwarded: VecDeque<Forwarded>,
+    pub searched: u64,
+}
+
+impl Node {
+    /// Sends each publication once to each edge that wants it.
+    pub(super) fn search(&mut self, from: LinkId, bundle: &Bundle, now: Instant) -> Result<()> {
+        let (mut rest, mut parts) =
+            (&bundle.publications[..], SmallVec::<[(LinkId, Vec<u8>); 4]>::new());
+        while let Some((publication, bytes)) = Publication::take(&mut rest)? {
+            self.search.searched += 1;
+            let edges = match publication.target {
+                0 => self.search.table.interested(publication.address)?,
+                node => self.peers.link_of(node).into_iter().collect(),
+            };
+            for edge in edges {
+                match parts.iter_mut().find(|(other, _)| *other == edge) {
+                    Some((_, part)) => part.extend_from_slice(bytes),
+                    None => parts.push((edge, bytes.to_vec())),
+                }
+            }
+        }
+        let mut awaited = SmallVec::new();
+        for (edge, publications) in parts {
+            let Some(number) = self.peers.next_notice(edge, now) else { continue };
+            self.say(edge, Say::Notify(Bundle { number, origin: bundle.origin, publications }));
+            awaited.push((edge, number));
+        }
+        self.search.forwarded.push_back(Forwarded { origin: from, number: bundle.number, awaited });
+        self.acknowledge_searches();
+        Ok(())
+    }
+
+    /// An edge that has gone owes nothing: it will ask for current values if it returns.
+    pub(super) fn acknowledge_searches(&mut self) {
+        let is_done = |peers: &super::peers::Peers, bundle: &Forwarded| {
+            bundle.awaited.iter().all(|&(edge, number)| peers.has_acknowledged(edge, number))
+        };
+        while let Some(Forwarded { origin, number, .. }) =
+            self.search.forwarded.pop_front_if(|bundle| is_done(&self.peers, bundle))
+        {
+            self.say(origin, Say::Published(number));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_change_invalidates_exactly_the_addresses_that_it_matches() {
+        let (mut links, mut table, mut random) = (
+            slotmap::SlotMap::<LinkId, ()>::with_key(),
+            Table::default(),
+            fastrand::Rng::with_seed(1),
+        );
+        let edges = [(); 3].map(|()| links.insert(()));
+        let addresses: Vec<_> = ["/1", "/1/a", "/1/b", "/1/a/2", "/2/a", "/2/a/2"].into();
+        let patterns = ["/1/*", "/1/*/2", "/**", "/*/a", "/1/a", "/2/**"]
+            .map(|text| Pattern::new(text).unwrap());
+        let mut model = AHashSet::new();
+        for _ in 0..500 {
+            let (edge, pattern, wanted) =
+                (edges[random.usize(..3)], &patterns[random.usize(..6)], random.bool());
+            let (changes, full) = (
+                if wanted { model.insert((edge, pattern)) } else { model.remove(&(edge, pattern)) },
+                table.cache.len(),
+            );
+            table.set(edge, pattern, wanted);
+            let matched =
+                addresses.iter().filter(|address| changes && pattern.matches(address)).count();
+            assert_eq!(table.cache.len(), full.saturating_sub(matched));
+            for address in &addresses {
+                let expected = edges.into_iter().filter(|&edge| {
+                    model.iter().any(|(other, pattern)| *other == edge && pattern.matches(address))
+                });
+                assert!(table.interested(address).unwrap().into_iter().eq(expected));
+            }
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Writes that pass through an edge, on their way to a direct publisher or to one of its own feeds.
+
+use super::node::Node;
+use crate::route::LinkId;
+use crate::{Error, ErrorKind, Path, Pending, Result, Value};
+use ahash::AHashMap;
+use std::task::Poll;
+use tautline_protocol::message::session::{Answer, Ask, ToPublisher, Write};
+use tautline_protocol::value;
+
+pub(super) enum Writer {
+    /// A subscriber of the mirror.
+    Native((LinkId, u64)),
+    /// A web client, and its `tx`.
+    Web(LinkId, String),
+}
+
+#[derive(Default)]
+pub(super) struct Writes {
+    upstream: Vec<(Writer, Pending<Value>)>,
+    /// By feed and request: the subscriber of the origin that waits.
+    to_feeds: AHashMap<(LinkId, u64), (LinkId, u64)>,
+    requests: u64,
+}
+
+impl Node {
+    /// The edge's own subscriber finds the publisher, which may be the origin of some edge.
+    pub(super) fn write_upstream(
+        &mut self,
+        writer: Writer,
+        path: &Path,
+        value: impl crate::Encode,
+    ) {
+        self.writes.upstream.push((writer, self.upstream.write(path, value)));
+    }
+
+    pub(super) fn collect_replies(&mut self) {
+        for (writer, pending) in std::mem::take(&mut self.writes.upstream) {
+            match (pending.poll_with(&self.waker), writer) {
+                (Poll::Pending, writer) => self.writes.upstream.push((writer, pending)),
+                (Poll::Ready(reply), Writer::Native(caller)) => {
+                    self.mirror.outlet.reply(caller, reply)
+                }
+                (Poll::Ready(reply), Writer::Web(link, tx)) => {
+                    self.acknowledge_write(link, &tx, reply)
+                }
+            }
+        }
+    }
+
+    pub(super) fn write_to_feed(&mut self, caller: (LinkId, u64), path: &Path, value: Vec<u8>) {
+        let holders = self.origin.find(path).map_or(&[][..], |index| self.origin.holders(index));
+        let Some(&feed) = holders.iter().find(|&&holder| self.feeds.contains_key(holder)) else {
+            return self.origin.outlet.reply(
+                caller,
+                Err(Error::new(ErrorKind::Denied, "its publisher does not accept writes to it")),
+            );
+        };
+        self.writes.requests += 1;
+        self.writes.to_feeds.insert((feed, self.writes.requests), caller);
+        self.links.send(
+            feed,
+            &ToPublisher::from(Ask::Write(Write {
+                request: self.writes.requests,
+                path: path.to_string(),
+                value,
+            })),
+        );
+    }
+
+    pub(super) fn feed_replied(&mut self, feed: LinkId, answer: Answer) {
+        if let Some(caller) = self.writes.to_feeds.remove(&(feed, answer.request)) {
+            let decoded = || Result::Ok(value::decode_exact(&answer.value)?.to_value());
+            self.origin.outlet.reply(
+                caller,
+                answer.refusal.clone().map_or_else(decoded, |refusal| Err(refusal.into())),
+            );
+        }
+    }
+
+    pub(super) fn fail_feed_writes(&mut self, feed: LinkId) {
+        for (_, caller) in self.writes.to_feeds.extract_if(|&(other, _), _| other == feed) {
+            let cause = Error::new(
+                ErrorKind::Unreachable,
+                "no reply came, so it may or may not have been applied",
+            );
+            self.origin.outlet.reply(caller, Err(cause));
+        }
+    }
+}

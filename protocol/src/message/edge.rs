@@ -1,0 +1,150 @@
+//! The messages between the nodes of an edge cluster, and the publications that they carry.
+
+use super::Empty;
+use crate::Malformed;
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct PeerMessage {
+    #[prost(oneof = "Say", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10")]
+    pub say: Option<Say>,
+}
+
+#[derive(Clone, PartialEq, prost::Oneof)]
+pub enum Say {
+    /// The first message each way.
+    #[prost(message, tag = "1")]
+    Introduce(Introduction),
+    /// Whether the sender is a search node that holds the whole table, and so belongs on the ring.
+    #[prost(bool, tag = "2")]
+    Searching(bool),
+    /// Changes to the sender's subscriptions. It is answered with `Done`.
+    #[prost(message, tag = "3")]
+    Subscriptions(Round),
+    /// Send the current values of `added`. It is answered with `Done` once they have arrived.
+    #[prost(message, tag = "4")]
+    Snapshot(Round),
+    #[prost(uint64, tag = "5")]
+    Done(u64),
+    /// From the edge where they were published to the search node that owns their addresses.
+    #[prost(message, tag = "6")]
+    Publish(Bundle),
+    /// Every interested edge has the `Publish`es up to this number.
+    #[prost(uint64, tag = "7")]
+    Published(u64),
+    /// From a search node to an interested edge.
+    #[prost(message, tag = "8")]
+    Notify(Bundle),
+    #[prost(uint64, tag = "9")]
+    Notified(u64),
+    #[prost(message, tag = "10")]
+    Heartbeat(Empty),
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Introduction {
+    /// Random, and new each time a node starts.
+    #[prost(fixed64, tag = "1")]
+    pub node: u64,
+    /// As in the member list.
+    #[prost(string, tag = "2")]
+    pub address: String,
+    #[prost(string, repeated, tag = "3")]
+    pub subscriptions: Vec<String>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Round {
+    #[prost(uint64, tag = "1")]
+    pub number: u64,
+    #[prost(string, repeated, tag = "2")]
+    pub added: Vec<String>,
+    #[prost(string, repeated, tag = "3")]
+    pub removed: Vec<String>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Bundle {
+    #[prost(uint64, tag = "1")]
+    pub number: u64,
+    /// The node where they were published.
+    #[prost(fixed64, tag = "2")]
+    pub origin: u64,
+    /// Encoded [`Publication`]s.
+    #[prost(bytes = "vec", tag = "3")]
+    pub publications: Vec<u8>,
+}
+
+impl From<Say> for PeerMessage {
+    fn from(say: Say) -> Self {
+        Self { say: Some(say) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Happening {
+    Value,
+    Unpublished,
+    /// Its publisher was cut off, so its last changes may be missing.
+    Lost,
+}
+
+/// One event of one address.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Publication<'a> {
+    pub happening: Happening,
+    /// Counts the events of its origin. With `previous` it shows a repeat or a hole.
+    pub sequence: u64,
+    /// The sequence number of the address's event before it.
+    pub previous: u64,
+    /// The one node that it is for, as a current value, or 0.
+    pub target: u64,
+    pub address: &'a str,
+    pub value: &'a [u8],
+}
+
+impl<'a> Publication<'a> {
+    const HEAD: usize = 31;
+
+    #[inline]
+    pub fn put(&self, out: &mut Vec<u8>) {
+        let mut head = [self.happening as u8; Self::HEAD];
+        head[1..9].copy_from_slice(&self.sequence.to_le_bytes());
+        head[9..17].copy_from_slice(&self.previous.to_le_bytes());
+        head[17..25].copy_from_slice(&self.target.to_le_bytes());
+        head[25..27].copy_from_slice(&(self.address.len() as u16).to_le_bytes());
+        head[27..].copy_from_slice(&(self.value.len() as u32).to_le_bytes());
+        [&head, self.address.as_bytes(), self.value]
+            .into_iter()
+            .for_each(|part| out.extend_from_slice(part));
+    }
+
+    /// Takes the first publication off `rest`, with its bytes. The address and the value are not checked.
+    #[inline]
+    pub fn take(rest: &mut &'a [u8]) -> Result<Option<(Self, &'a [u8])>, Malformed> {
+        if rest.is_empty() {
+            return Ok(None);
+        }
+        let read = || {
+            let (head, body) = rest.split_first_chunk::<{ Publication::HEAD }>()?;
+            let word = |at: usize| head[at..].first_chunk().map(|&bytes| u64::from_le_bytes(bytes));
+            let (address, after) =
+                body.split_at_checked(u16::from_le_bytes([head[25], head[26]]).into())?;
+            let value = after.get(..u32::from_le_bytes(*head.last_chunk()?) as usize)?;
+            let happening = *[Happening::Value, Happening::Unpublished, Happening::Lost]
+                .get(usize::from(head[0]))?;
+            Some(Self {
+                happening,
+                sequence: word(1)?,
+                previous: word(9)?,
+                target: word(17)?,
+                address: str::from_utf8(address).ok()?,
+                value,
+            })
+        };
+        let publication = read().ok_or(Malformed("a publication cannot be decoded"))?;
+        let whole;
+        (whole, *rest) =
+            rest.split_at(Self::HEAD + publication.address.len() + publication.value.len());
+        Ok(Some((publication, whole)))
+    }
+}
