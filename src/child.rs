@@ -22,7 +22,9 @@ impl Child {
             "--die-with",
             &std::process::id().to_string(),
         ]);
-        command.env_remove("TAUT_CONFIG").env_remove("TAUT_CONTROL");
+        for name in ["TAUT_CONFIG", "TAUT_CONTROL", "TAUT_ROUTE", "TAUT_METRICS"] {
+            command.env_remove(name);
+        }
         command.env("TAUT_LOG", std::env::var_os("TAUT_LOG").unwrap_or("error".into()));
         let name = arguments.iter().take(2).copied().collect::<Vec<_>>().join(" ");
         Self::foreign(&mut command).map(|mut child| (child.name = name, child).1)

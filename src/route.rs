@@ -65,8 +65,13 @@ fn describe(publisher: &PublisherInfo, with_offers: bool) -> Result<String> {
         })?;
     }
     if let Some(route) = publisher.in_use {
+        let unsealed = if route == Route::Shm {
+            "not sealed: only the two processes can map it"
+        } else {
+            "not sealed"
+        };
         let sealing =
-            publisher.cipher.map_or("not sealed".into(), |cipher| format!("sealed with {cipher}"));
+            publisher.cipher.map_or(unsealed.into(), |cipher| format!("sealed with {cipher}"));
         let hops: String =
             publisher.hops.iter().map(|hop| format!(" -> {}", Printable(hop))).collect();
         let direct =

@@ -6,7 +6,7 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use tautline::{Config, Driver, Event, Publisher, Reactor, Subscriber};
+use tautline::{Config, Driver, Event, Publisher, Reactor, Route, Subscriber};
 
 static ALLOCATIONS: AtomicUsize = AtomicUsize::new(0);
 
@@ -76,8 +76,10 @@ fn a_steady_stream_allocates_nothing() {
         .unwrap()
         .unwrap()
         .replace("listening on ", "");
-    for driver in [Driver::Auto, Driver::Epoll] {
-        let config = Config::default().control(&address).driver(driver);
+    for (driver, route) in
+        [(Driver::Auto, Route::Tcp), (Driver::Epoll, Route::Tcp), (Driver::Auto, Route::Shm)]
+    {
+        let config = Config::default().control(&address).driver(driver).route(route);
         for start in [Reactor::inline, Reactor::threaded] {
             // The first stretch grows the buffers, and a timer may fall into another.
             let counts = stretches(&start(&config).unwrap(), &config);

@@ -23,7 +23,7 @@ macro_rules! setters {
 }
 
 impl Config {
-    /// The file named by `TAUT_CONFIG`, if any, with `TAUT_CONTROL` and `TAUT_DRIVER` on top.
+    /// The file named by `TAUT_CONFIG`, if any, with the other `TAUT_` variables on top.
     pub fn from_env() -> Result<Self> {
         Ok(Self(Settings::load(None)?))
     }

@@ -17,6 +17,10 @@ impl Counter {
     pub fn add(&self, count: usize) {
         self.0.fetch_add(count as u64, Relaxed);
     }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
 }
 
 macro_rules! counters {
@@ -28,9 +32,10 @@ macro_rules! counters {
 
 counters! {
     FLUSHED "updates_flushed_total" "Updates that publishers have flushed.",
-    SENT_BYTES "sent_bytes_total" "Bytes handed to connections.",
-    RECEIVED_BYTES "received_bytes_total" "Bytes taken from connections.",
+    SENT_BYTES "sent_bytes_total" "Plaintext bytes handed to connections.",
+    RECEIVED_BYTES "received_bytes_total" "Plaintext bytes taken from connections.",
     SPLICED_BYTES "spliced_bytes_total" "Bytes that the broker has moved through tunnels.",
+    DRIVER_CALLS "driver_calls_total" "System calls with which cores have sent, received and waited.",
     EVICTIONS "evictions_total" "Subscribers evicted because they stayed full.",
     GAPS "gaps_total" "Gaps told to the application, one for each path.",
     HANDSHAKES "handshakes_total" "Connections that were opened.",
@@ -72,9 +77,9 @@ pub fn add_collector(collector: impl Fn(&mut Page) -> bool + Send + 'static) {
 
 fn render() -> String {
     let mut page = Page::default();
-    COUNTERS.iter().for_each(|(name, help, counter)| {
-        page.single(name, help, counter.0.load(Relaxed) as usize)
-    });
+    COUNTERS
+        .iter()
+        .for_each(|(name, help, counter)| page.single(name, help, counter.get() as usize));
     COLLECTORS.lock().retain(|collect| collect(&mut page));
     page.0
 }

@@ -92,8 +92,8 @@ impl Sealer {
         Self { ratchet: Ratchet::start(cipher, secret), framed: true }
     }
 
-    /// For a stream that is not Tautline's: it only takes the spare bytes off.
-    pub(crate) fn bare() -> Self {
+    /// For a stream without frames: it only takes the spare bytes off.
+    pub fn bare() -> Self {
         Self { ratchet: None, framed: false }
     }
 
@@ -153,8 +153,14 @@ impl Opener {
         }
     }
 
-    pub(crate) fn bare() -> Self {
+    pub fn bare() -> Self {
         Self { framed: false, ..Self::new(Cipher::Clear, &[0; 32]) }
+    }
+
+    /// Where the bytes of a bare stream can be appended directly. The next [`Opener::feed`] takes them in.
+    pub fn unframed(&mut self) -> &mut Vec<u8> {
+        assert!(!self.framed);
+        &mut self.buffer
     }
 
     /// Takes in received bytes. After an error, the plaintext of earlier frames is still good.

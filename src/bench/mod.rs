@@ -1,7 +1,9 @@
 //! `taut bench`: each workload has a publishing half and a subscribing half, in two processes.
 
+mod fanout;
 mod frames;
 mod host;
+mod idle_clients;
 mod machine;
 mod names;
 mod ping;
@@ -28,6 +30,8 @@ pub enum Workload {
     Stream(stream::Args),
     /// The round trip of a write and its reply
     Ping(ping::Args),
+    /// The cost of a delivery, with one publisher and many subscribers
+    Fanout(fanout::Args),
     /// The time and the resolver's memory for very many names
     Names(names::Args),
     /// What idle listeners cost a broker, and how fast it splices
@@ -49,6 +53,9 @@ struct Common {
     auth: Auth,
     #[arg(long, default_value = "tcp")]
     route: Route,
+    /// With --route edge: publish through the edge too, and so through its search node
+    #[arg(long)]
+    via_edge: bool,
     /// Run only this half, against the control plane of --control or --config, for two hosts
     #[arg(long, value_enum)]
     half: Option<Half>,
@@ -107,8 +114,7 @@ trait Halves {
 
     /// Runs both halves on this host.
     fn conduct(&self, rig: &Rig) -> Result<Report> {
-        let (_publisher, _) = rig.start(Half::Publisher)?;
-        Ok(rig.start(Half::Subscriber)?.1)
+        rig.run_halves()
     }
 }
 
@@ -116,6 +122,7 @@ pub fn run(global: &Global, workload: &Workload) -> Result<()> {
     match workload {
         Workload::Stream(args) => measure(global, args),
         Workload::Ping(args) => measure(global, args),
+        Workload::Fanout(args) => measure(global, args),
         Workload::Names(args) => measure(global, args),
         Workload::Relay(args) => show("relay", relay::run(&global.settings()?, args)?, args.json),
         Workload::Tunnel(args) => {
@@ -129,7 +136,13 @@ fn measure<W: Halves>(global: &Global, workload: &W) -> Result<()> {
     common.cpu.into_iter().try_for_each(machine::pin)?;
     let config = Config::from(settings.clone()).route(common.route);
     let figures = match common.half {
-        Some(Half::Publisher) => return workload.publish(&config.via(common.route)),
+        Some(Half::Publisher) => {
+            return workload.publish(&if common.route == Route::Edge && !common.via_edge {
+                config
+            } else {
+                config.via(common.route)
+            });
+        }
         Some(Half::Subscriber) => workload.subscribe(&config, &settings)?,
         None => workload.conduct(
             &Rig::new(&settings, common.auth, rig::own_arguments())?.with_route(common.route)?,
@@ -166,8 +179,7 @@ pub fn quick_stream(driver: Driver) -> Result<Report> {
         Auth::Key,
         ["bench", "stream", "--seconds", "1"].map(String::from).into(),
     )?;
-    let _publisher = rig.start(Half::Publisher)?;
-    Ok(rig.start(Half::Subscriber)?.1)
+    rig.run_halves()
 }
 
 fn fields(object: Value) -> Report {

@@ -18,7 +18,9 @@ pub struct Rig {
     pub control: Child,
     address: String,
     /// The servers that the route needs.
-    servers: Vec<Child>,
+    pub servers: Vec<Child>,
+    /// The edge's address for web clients, if there is one.
+    pub websocket: String,
     driver: Driver,
     /// What each half is run with.
     pub arguments: Vec<String>,
@@ -73,6 +75,14 @@ impl Rig {
                 &["publisher".into(), "subscriber".into()],
             )?;
         }
+        if !settings.clear {
+            // For the web clients of an edge.
+            let idle = "\n[[rule]]\npath = '/idle'\nwho = 'anonymous'\nallow = 'subscribe'\n";
+            std::fs::OpenOptions::new()
+                .append(true)
+                .open(file("permissions.toml"))?
+                .write_all(idle.as_bytes())?;
+        }
         if auth == Auth::Kerberos {
             use_kerberos(folder.path())?;
         }
@@ -88,11 +98,31 @@ impl Rig {
                 text(&file("control.toml"))?,
             ],
         )?;
-        Ok(Self { control, address, servers: Vec::new(), driver, arguments, folder })
+        Ok(Self {
+            control,
+            address,
+            servers: Vec::new(),
+            websocket: String::new(),
+            driver,
+            arguments,
+            folder,
+        })
     }
 
     pub fn with_route(mut self, route: Route) -> Result<Self> {
-        if route != Route::Tcp {
+        if route == Route::Edge {
+            // The subscribers share one CPU, so each waits long for its turn.
+            self.configure("publisher", "[edge]\nflush_timeout = '60s'\nnode_timeout = '60s'\n[publisher]\nbacklog_bytes = 262144")?;
+            let (mut edge, _) =
+                self.serve(&["edge", "--websocket", "127.0.0.1:0", "--cores", "1"], "publisher")?;
+            self.websocket = edge
+                .line()?
+                .split('/')
+                .nth(2)
+                .context("the edge gave no WebSocket address")?
+                .into();
+            self.servers.push(edge);
+        } else if !matches!(route, Route::Tcp | Route::Shm) {
             self.servers.push(self.serve(&[&route.to_string()], "publisher")?.0);
         }
         Ok(self)
@@ -138,6 +168,18 @@ impl Rig {
         let settings = Settings::from_file(&self.settings_of(client))?;
         let terms = Credentials::load(&settings)?.control_terms(&ServerName::of_home(&settings))?;
         Ok(Connection::open(std::net::TcpStream::connect(&self.address)?, Client::new(terms()))?)
+    }
+
+    pub fn config(&self, client: &str) -> Result<tautline::Config> {
+        Ok(tautline::Config::from_file(self.settings_of(client))?
+            .control(&self.address)
+            .driver(self.driver))
+    }
+
+    /// Gives the subscribing half's report.
+    pub fn run_halves(&self) -> Result<Report> {
+        let _publisher = self.start(Half::Publisher)?;
+        Ok(self.start(Half::Subscriber)?.1)
     }
 
     /// Starts one half, and waits for its report.

@@ -139,6 +139,7 @@ on_both_drivers! {
             ("stream", "ns_per_update", true),
             ("stream --hold threaded --clear --value string:100 --batch 7 --paths 5", "ns_per_update", false),
             ("ping --rate 200", "p999_ns", true),
+            ("fanout --subscribers 3 --interests different", "ns_per_delivery", true),
             ("names --count 5000", "subscribe_seconds", true),
         ] {
             let report: serde_json::Value = serde_json::from_str(&site.run(&format!("bench {words} --seconds 0.2 --json")).succeeds().concat()).unwrap();

@@ -7,7 +7,7 @@ use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 use std::io::{Read, Write};
 use tautline::{Driver, Reactor};
 
-on_both_drivers! {
+on_both_drivers_and_routes! {
     fn a_frozen_subscriber_is_evicted_and_told_of_the_gap(site) {
         let _control = site.start_control("");
         let mut publisher = site.publish("--flush-timeout 2s", "/bulk|string|\n/count|u64|0");
@@ -68,22 +68,6 @@ on_both_drivers! {
         assert_eq!(site.run("ls / --config a.toml").succeeds(), ["/count"], "it must not answer before it is refilled");
         flows_for(1500);
         assert_flowing(&subscriber);
-    }
-
-    fn a_tampered_frame_ends_the_session(site) {
-        let _control = site.start_control("");
-        let listen = format!("{}:4100", site.host);
-        let proxy = Proxy::to(&listen);
-        let mut publisher = site.publish(&format!("--listen {listen} --advertise {}", proxy.address), "/price|u64|1");
-        let subscriber = site.spawn("sub /price");
-        subscriber.prints("/price|u64|1");
-        publisher.send("/price|u64|2");
-        subscriber.prints("/price|u64|2");
-        proxy.corrupt_next();
-        publisher.send("/price|u64|3");
-        assert!(subscriber.says("gap in /price").contains("failed authentication"));
-        subscriber.prints("/price|u64|3");
-        assert_eq!(numbers(&subscriber.out.lock()), [1, 2, 3]);
     }
 
     fn a_silent_publisher_is_given_up_and_a_quiet_one_is_not(site) {
@@ -163,4 +147,23 @@ fn io_uring_is_chosen_where_the_host_allows_it() {
     assert!(forced.is_ok() || std::env::var_os("CI").is_none(), "CI must test io_uring");
     let chosen = Reactor::threaded(&tautline::Config::default()).unwrap().driver();
     assert_eq!(chosen, if forced.is_ok() { Driver::IoUring } else { Driver::Epoll });
+}
+
+on_both_drivers! {
+    fn a_tampered_frame_ends_the_session(site) {
+        site.route = Some(tautline::Route::Tcp);
+        let _control = site.start_control("");
+        let listen = format!("{}:4100", site.host);
+        let proxy = Proxy::to(&listen);
+        let mut publisher = site.publish(&format!("--listen {listen} --advertise {}", proxy.address), "/price|u64|1");
+        let subscriber = site.spawn("sub /price");
+        subscriber.prints("/price|u64|1");
+        publisher.send("/price|u64|2");
+        subscriber.prints("/price|u64|2");
+        proxy.corrupt_next();
+        publisher.send("/price|u64|3");
+        assert!(subscriber.says("gap in /price").contains("failed authentication"));
+        subscriber.prints("/price|u64|3");
+        assert_eq!(numbers(&subscriber.out.lock()), [1, 2, 3]);
+    }
 }

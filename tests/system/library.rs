@@ -81,7 +81,7 @@ fn churn(site: &Site, seed: u64) {
     }
 }
 
-on_both_drivers! {
+on_both_drivers_and_routes! {
     fn overlapping_patterns_deliver_a_change_once_over_one_connection(site) {
         let _control = site.start_control("");
         let (publisher, (subscriber, mut updates)) = (site.publisher(), site.subscriber());
@@ -308,8 +308,11 @@ on_both_drivers! {
         publisher.registered().wait().unwrap();
         assert_eq!(subscriber.list("/").wait().unwrap(), []);
     }
+}
 
+on_both_drivers! {
     fn a_session_is_clear_only_if_both_ends_ask(site) {
+        site.route = Some(tautline::Route::Tcp);
         let _control = site.start_control("");
         for (offered, asked) in [(true, true), (true, false), (false, true)] {
             let publisher = Publisher::new(&site.config().clear(offered)).unwrap();

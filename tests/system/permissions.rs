@@ -119,11 +119,12 @@ on_both_drivers! {
         control.signal(Signal::HUP);
         control.says("reloaded");
         let _publisher = site.publish("--clear", "/open/a|u8|1");
-        assert!(site.run("route /open/a --clear").succeeds()[2].contains("sealed with"));
+        assert!(site.run("route /open/a --clear --route tcp").succeeds()[3].contains("sealed with"));
         site.run("get /closed").fails(1, "denied");
     }
 
     fn a_capture_of_a_secure_session_holds_no_path_or_value(site) {
+        site.route = Some(tautline::Route::Tcp);
         site.secure(&["feed", "reader"], RULES);
         let _control = site.start_control("--config control.toml");
         let (listen, names) = (format!("{}:4100", site.host), Proxy::to(&site.control));

@@ -5,7 +5,7 @@ use std::fmt::Write as _;
 use std::io::Write as _;
 use std::time::Duration;
 
-on_both_drivers! {
+on_both_drivers_and_routes! {
     fn a_million_updates_over_many_paths_arrive_complete_and_in_order(site) {
         const PATHS: u64 = 5000;
         const UPDATES: u64 = 1_000_000;
@@ -52,20 +52,6 @@ on_both_drivers! {
         site.run("get /last").fails(1, "nobody publishes it");
     }
 
-    fn ipv6_and_host_names_work(site) {
-        let has_ipv6 = std::net::TcpListener::bind("[::1]:0").is_ok();
-        assert!(has_ipv6 || std::env::var_os("CI").is_none(), "CI must have IPv6 on loopback");
-        let host = if has_ipv6 { "[::1]" } else { "127.0.0.1" };
-        let _control = site.start_control(&format!("--listen {host}:0"));
-        let _publisher = site.publish("", "/six|u8|6");
-        assert!(site.run("route /six").succeeds()[2].contains(&format!("here -> {host}:")));
-
-        let _control = site.start_control("--listen 127.0.0.1:0");
-        site.control = site.control.replace("127.0.0.1", "localhost");
-        let _publisher = site.publish("", "/named|u8|4");
-        assert_eq!(site.run("get /named").succeeds(), ["/named|u8|4"]);
-    }
-
     fn idle_processes_use_no_measurable_cpu(site) {
         let control = site.start_control("");
         let publisher = site.publish("", "/quiet|u8|1");
@@ -77,5 +63,22 @@ on_both_drivers! {
             std::thread::sleep(Duration::from_secs(2));
             ticks().iter().zip(before).all(|(after, before)| after - before <= 1)
         });
+    }
+}
+
+on_both_drivers! {
+    fn ipv6_and_host_names_work(site) {
+        site.route = Some(tautline::Route::Tcp);
+        let has_ipv6 = std::net::TcpListener::bind("[::1]:0").is_ok();
+        assert!(has_ipv6 || std::env::var_os("CI").is_none(), "CI must have IPv6 on loopback");
+        let host = if has_ipv6 { "[::1]" } else { "127.0.0.1" };
+        let _control = site.start_control(&format!("--listen {host}:0"));
+        let _publisher = site.publish("", "/six|u8|6");
+        assert!(site.run("route /six").succeeds()[3].contains(&format!("here -> {host}:")));
+
+        let _control = site.start_control("--listen 127.0.0.1:0");
+        site.control = site.control.replace("127.0.0.1", "localhost");
+        let _publisher = site.publish("", "/named|u8|4");
+        assert_eq!(site.run("get /named").succeeds(), ["/named|u8|4"]);
     }
 }

@@ -1,5 +1,6 @@
 //! `cargo xtask`: the tasks that need more than one cargo command.
 
+mod compare;
 mod ebpf;
 mod install;
 
@@ -12,6 +13,8 @@ const USAGE: &str = "usage: cargo xtask TASK
 
   test [FILTER…]   install what the tests need, and run them all
   lint             check formatting, clippy, the documentation, the JavaScript and the Python
+  compare [SECTION…] [--rounds N] [--seconds N]
+                   measure Tautline beside its peers, and write docs/performance.md
   ebpf             rebuild the committed XDP object
   ebpf test        run the XDP tests on a fresh build, and leave the committed object alone
   realm COMMAND…   run a command with a ticket and a keytab from a throw-away Kerberos realm";
@@ -25,6 +28,7 @@ fn main() -> ExitCode {
             ebpf::build().and_then(|object| test(&["xdp".into()], Some(object)))
         }
         Some(("lint", [])) => lint(),
+        Some(("compare", words)) => compare::run_all(words),
         Some(("realm", words @ [_, ..])) => in_realm(words),
         _ => return (eprintln!("{USAGE}"), ExitCode::from(2)).1,
     };

@@ -29,7 +29,7 @@ pub fn command(line: &str) -> Command {
     command
 }
 
-fn search_path() -> String {
+pub fn search_path() -> String {
     format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or_default())
 }
 

@@ -26,7 +26,9 @@ impl Client<'_> {
     ) -> Result<(), Refusal> {
         let (mut routes, key) = (routes.unwrap_or_default(), self.key()?);
         let mut store = self.resolver.store.write();
-        if secret.len() < 32 || routes.service_principal.len() + routes.broker.len() > 1024 {
+        if secret.len() < 32
+            || routes.service_principal.len() + routes.broker.len() + routes.shm.len() > 1024
+        {
             return Err(Refusal::new(
                 Code::Invalid,
                 "the secret is too short, or a route too long",

@@ -57,7 +57,7 @@ impl Client {
         self.principal = (!principal.is_empty()).then(|| principal.into());
     }
 
-    /// Where its connection comes from.
+    /// Where its connection comes from. Through shared memory that is `127.0.0.1:0`.
     pub fn address(&self) -> SocketAddr {
         self.address
     }

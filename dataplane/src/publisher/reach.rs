@@ -4,7 +4,7 @@ use super::state::State;
 use super::uplink::Uplink;
 use crate::broker::listener::Listener;
 use crate::relay::receiver::{self, Owned};
-use crate::route::{self, Handshakes, Hub, address, tcp};
+use crate::route::{self, Handshakes, Hub, address, shm, tcp};
 use crate::{Reactor, Result, Route};
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
@@ -24,10 +24,25 @@ pub(super) fn start(
     let handshakes =
         route::handshakes(settings, Purpose::Session, state.directory.credentials.key.clone())?;
     let (via, mut advertised) = (settings.publisher.via.map_or(Route::Tcp, |via| via.0), None);
-    if via == Route::Tcp || via != Route::Edge && settings.publisher.listen.is_some() {
+    let mut shm = String::new();
+    if matches!(via, Route::Tcp | Route::Shm)
+        || via != Route::Edge && settings.publisher.listen.is_some()
+    {
         let (socket, bound) = tcp::listen(address::for_publisher(settings)?)?;
         advertised = Some(address::advertised(settings, bound)?);
         state.links.listen(socket, handshakes.clone());
+        match settings.publisher.shm.then(shm::listen) {
+            Some(Ok((socket, name))) => {
+                let key = state.directory.credentials.key.clone();
+                state.links.listen_for_rings(
+                    socket,
+                    route::handshakes_at(name.clone(), settings, Purpose::Session, key)?,
+                );
+                shm = name;
+            }
+            Some(Err(cause)) => tracing::info!("subscribers on this host will use TCP: {cause}"),
+            None => {}
+        }
     }
     let (tcp, service_principal) = (
         advertised.map(|address| address.to_string()),
@@ -35,6 +50,7 @@ pub(super) fn start(
     );
     let routes = Routes {
         tcp: tcp.unwrap_or_default(),
+        shm,
         clear: settings.clear,
         service_principal: service_principal.unwrap_or_default(),
         ..Routes::default()

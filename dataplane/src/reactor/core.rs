@@ -13,6 +13,16 @@ pub(crate) trait Service {
     /// Takes note of a completion. Any I/O that follows from it belongs in [`Service::run`].
     fn complete(&mut self, token: Token, completion: Completion<'_>, now: Instant);
 
+    /// Takes in what has come through shared memory, as `complete` would, and says whether there was any.
+    fn poll_memory(&mut self, _now: Instant) -> bool {
+        false
+    }
+
+    /// Has whatever comes through shared memory wake the core. Says whether none has come meanwhile.
+    fn may_sleep(&mut self) -> bool {
+        true
+    }
+
     /// Runs after completions, when the doorbell has rung, and at the time that it last asked for.
     fn run(&mut self, io: &mut dyn Io, now: Instant) -> Next;
 }
@@ -69,7 +79,11 @@ impl Core {
             Idle::SpinThenSleep(time) => worked || now < self.last_work + time,
             _ => false,
         };
-        let sleeps = timeout != Some(Duration::ZERO) && !spinning && self.doorbell.doze();
+        let sleeps = timeout != Some(Duration::ZERO)
+            && !spinning
+            && !self.doorbell.has_rung()
+            && self.services.iter_mut().flatten().all(|running| running.service.may_sleep())
+            && self.doorbell.doze();
         if !sleeps {
             timeout = Some(Duration::ZERO);
         }
@@ -84,6 +98,9 @@ impl Core {
                 running.service.complete(token, completion, now);
             }
         });
+        for running in self.services.iter_mut().flatten() {
+            running.has_completions |= running.service.poll_memory(now);
+        }
         worked |= self.run_services(now);
         if worked {
             self.last_work = now;

@@ -9,6 +9,7 @@ use slotmap::{Key, KeyData, SlotMap, SparseSecondaryMap};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
+use tautline_identity::metrics::DRIVER_CALLS;
 
 const DOORBELL: mio::Token = mio::Token(usize::MAX);
 /// Reads or accepts for one descriptor in one turn, so that it cannot starve the others.
@@ -53,6 +54,7 @@ impl Epoll {
 
     fn write(&mut self, token: Token, buffer: Vec<u8>, mut done: usize) {
         let result = loop {
+            DRIVER_CALLS.add(1);
             match rustix::net::send(&self.slots[token].fd, &buffer[done..], SendFlags::NOSIGNAL) {
                 Ok(sent) if done + sent == buffer.len() => break Ok(()),
                 Ok(sent) => done += sent,
@@ -77,6 +79,7 @@ impl Slot {
     }
 
     fn read_once(&mut self, buffer: &mut [u8], mut emit: impl FnMut(Completion<'_>)) {
+        DRIVER_CALLS.add(1);
         if self.accepting {
             match rustix::net::accept_with(&self.fd, SocketFlags::CLOEXEC | SocketFlags::NONBLOCK) {
                 Err(Errno::AGAIN) => self.readable = false,
@@ -161,6 +164,7 @@ impl Io for Epoll {
     fn wait(&mut self, timeout: Option<Duration>) -> io::Result<()> {
         let timeout = if self.has_work() { Some(Duration::ZERO) } else { timeout };
         let mut events = std::mem::replace(&mut self.events, mio::Events::with_capacity(0));
+        DRIVER_CALLS.add(1);
         let polled = self.poll.poll(&mut events, timeout);
         for event in &events {
             let token = Token::from(KeyData::from_ffi(event.token().0 as u64));

@@ -68,7 +68,7 @@ impl Reactor {
                     let core =
                         pin(cpu).and_then(|()| Core::new(choice, idle, doorbell, index == 0));
                     let _ = report.send(core.as_ref().map(Core::driver).map_err(Error::clone));
-                    core.into_iter().for_each(run);
+                    core.into_iter().for_each(|core| run(core, cpu.is_some()));
                 });
             inner.threads.push(thread.map_err(|cause| Error::io("cannot start a thread", cause))?);
             inner.driver = started.recv().map_err(|_| Error::closed())??;
@@ -224,12 +224,12 @@ fn pin(cpu: Option<usize>) -> Result<()> {
     }
 }
 
-fn run(mut core: Core) {
+fn run(mut core: Core, is_pinned: bool) {
     while !core.doorbell.stopped.load(Acquire) {
         match core.turn(None, Instant::now()) {
             // Only a spinning core comes back with nothing. The caller's threads may share its CPU.
-            Ok(false) => thread::yield_now(),
-            Ok(true) => {}
+            Ok(false) if !is_pinned => thread::yield_now(),
+            Ok(_) => {}
             Err(error) => return tracing::error!("a core has stopped: {error}"),
         }
     }

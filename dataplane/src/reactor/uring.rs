@@ -343,6 +343,7 @@ impl Io for Uring {
                         .submit_with_args(1, &types::SubmitArgs::new().timespec(&timeout))
                 }
             };
+            tautline_identity::metrics::DRIVER_CALLS.add(1);
             match entered {
                 Ok(_) if !self.queued.is_empty() => {}
                 Ok(_) => return Ok(()),

@@ -1,10 +1,10 @@
 //! The service that moves one role's links over one core's sockets.
 
-use super::connection::{Connection, Opening, Stage, Stepped};
+use super::connection::{Connection, Stage, Stepped};
 use super::links::Order;
-use super::{Handshakes, Hub, LinkId, Opened, Role, Route, Way, tcp};
-use crate::reactor::{Completion, Interest, Io, Next, Owner, Service, Token, workers};
-use crate::{Error, ErrorKind, Result};
+use super::{Door, Hub, LinkId, Role, tcp};
+use crate::reactor::{Completion, Interest, Io, Next, Owner, Service, Token};
+use crate::{Error, Result};
 use parking_lot::Mutex;
 use slotmap::SecondaryMap;
 use std::collections::VecDeque;
@@ -12,36 +12,35 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tautline_identity::metrics;
-use tautline_protocol::handshake::Established;
-use tautline_protocol::record::Opener;
 
-/// For connecting and the whole handshake.
-const OPENING_TIME: Duration = Duration::from_secs(5);
-/// Accepted connections in their handshake, on one core. The oldest gives way to a new one.
-const MAX_OPENING: usize = 2048;
+/// A ring takes a frame at once, so a run offers it up to this many.
+const RING_ROUNDS: usize = 16;
 /// How long accepting rests after an error, such as running out of descriptors.
 const ACCEPT_REST: Duration = Duration::from_millis(250);
 
 pub(super) struct Carrier<R: Role> {
-    hub: Arc<Hub<R>>,
-    core: usize,
-    owner: Owner,
-    connections: SecondaryMap<Token, Connection>,
-    tokens: SecondaryMap<LinkId, Token>,
-    listener: Option<(Token, Handshakes)>,
+    pub hub: Arc<Hub<R>>,
+    pub core: usize,
+    pub owner: Owner,
+    pub connections: SecondaryMap<Token, Connection>,
+    pub tokens: SecondaryMap<LinkId, Token>,
+    listeners: Vec<(Token, Door)>,
     accept_again: Option<Instant>,
     /// The deadline of each handshake, oldest first.
-    opening: VecDeque<(Instant, Token)>,
-    steps: Arc<Mutex<Vec<(Token, Stepped)>>>,
-    steps_out: usize,
+    pub opening: VecDeque<(Instant, Token)>,
+    pub steps: Arc<Mutex<Vec<(Token, Stepped)>>>,
+    pub steps_out: usize,
+    /// The connections whose rings are being polled.
+    pub hot: Vec<Token>,
     /// The receive buffer that connections borrow.
-    spare: Vec<u8>,
+    pub spare: Vec<u8>,
     // What completions have left for `run`.
-    accepted: Vec<OwnedFd>,
-    connected: Vec<Token>,
-    progressed: Vec<Token>,
-    sent: Vec<(LinkId, Vec<u8>)>,
-    failed: Vec<(Token, Error)>,
+    accepted: Vec<(OwnedFd, Door)>,
+    pub connected: Vec<Token>,
+    pub progressed: Vec<Token>,
+    pub stirred: Vec<Token>,
+    pub sent: Vec<(LinkId, Vec<u8>)>,
+    pub failed: Vec<(Token, Error)>,
     unsendable: Vec<Token>,
     // What the role has left for `run`.
     orders: Vec<Order>,
@@ -50,9 +49,9 @@ pub(super) struct Carrier<R: Role> {
 
 impl<R: Role> Carrier<R> {
     pub fn new(hub: Arc<Hub<R>>, core: usize, owner: Owner) -> Self {
-        let (connections, tokens, listener, accept_again, opening, steps, steps_out, spare) =
+        let (connections, tokens, listeners, accept_again, opening, steps, steps_out, hot, spare) =
             Default::default();
-        let (accepted, connected, progressed, sent, failed, unsendable, orders, frames) =
+        let (accepted, connected, progressed, stirred, sent, failed, unsendable, orders, frames) =
             Default::default();
         Self {
             hub,
@@ -60,15 +59,17 @@ impl<R: Role> Carrier<R> {
             owner,
             connections,
             tokens,
-            listener,
+            listeners,
             accept_again,
             opening,
             steps,
             steps_out,
+            hot,
             spare,
             accepted,
             connected,
             progressed,
+            stirred,
             sent,
             failed,
             unsendable,
@@ -77,183 +78,53 @@ impl<R: Role> Carrier<R> {
         }
     }
 
-    /// Tries the first of `ways`. `earlier` is why the one before it failed.
-    fn dial(
-        &mut self,
-        io: &mut dyn Io,
-        link: LinkId,
-        mut ways: Vec<Way>,
-        mut earlier: Option<Error>,
-        now: Instant,
-    ) {
-        while !ways.is_empty() {
-            let Ok(address) = ways[0].address.parse() else { return self.look_up(link, ways) };
-            let Way { route, handshakes, keepalive, socket, .. } = ways.remove(0);
-            match socket
-                .map_or_else(|| tcp::connect(address), |make| make())
-                .and_then(|fd| io.add(fd, self.owner))
-            {
-                Ok(token) => {
-                    keepalive.inspect(|&interval| tcp::keep_alive(io.fd(token), interval, false));
-                    io.watch(token, Interest::Write);
-                    self.tokens.insert(link, token);
-                    let opening = Opening {
-                        handshake: Some(handshakes()),
-                        other_ways: ways,
-                        ..Opening::default()
-                    };
-                    let stage = Stage::Opening(Box::new(opening));
-                    return self.track(
-                        token,
-                        Connection { link: Some(link), route, address, stage, half_over: false },
-                        now,
-                    );
-                }
-                Err(cause) => earlier = Some(tcp::broken(cause)),
-            }
-        }
-        self.report_closed(
-            link,
-            earlier.unwrap_or_else(|| tcp::broken("it offers no usable route")),
-            now,
-        );
+    /// Takes no more from an open connection, and has `run` close it.
+    pub fn break_off(&mut self, token: Token, cause: Error) {
+        self.connections[token].stage = Stage::Failed;
+        self.failed.push((token, cause));
     }
 
-    /// Replaces the name in the first of `ways` with its addresses, then dials again.
-    fn look_up(&self, link: LinkId, mut ways: Vec<Way>) {
-        let (hub, core) = (self.hub.clone(), self.core);
-        workers::spawn(move || {
-            let named = ways.remove(0);
-            let found = tautline_identity::settings::resolve(&named.address);
-            let numeric = found
-                .iter()
-                .flatten()
-                .map(|address| Way { address: address.to_string(), ..named.clone() });
-            ways.splice(..0, numeric);
-            hub.with(|role| {
-                role.links().order(core, Order::Dial(link, ways, found.err().map(tcp::broken)))
-            });
-        });
-    }
-
-    fn adopt(
-        &mut self,
-        io: &mut dyn Io,
-        fd: OwnedFd,
-        handshakes: &Handshakes,
-        link: Option<LinkId>,
-        now: Instant,
-    ) {
-        let token = match (io.add(fd, self.owner), link) {
-            (Ok(token), _) => token,
-            (Err(cause), link) => {
-                return link
-                    .into_iter()
-                    .for_each(|link| self.report_closed(link, tcp::broken(&cause), now));
-            }
-        };
-        let (address, handshake) = (tcp::peer_address(io.fd(token)), handshakes());
-        let opening = Opening {
-            unstarted: handshake.is_instant(),
-            handshake: Some(handshake),
-            ..Opening::default()
-        };
-        self.track(
-            token,
-            Connection {
-                link,
-                route: Route::Tcp,
-                address,
-                stage: Stage::Opening(Box::new(opening)),
-                half_over: false,
-            },
-            now,
-        );
-        link.map(|link| self.tokens.insert(link, token));
-        self.progressed.push(token);
-    }
-
-    fn track(&mut self, token: Token, connection: Connection, now: Instant) {
-        self.connections.insert(token, connection);
-        self.opening.push_back((now + OPENING_TIME, token));
-    }
-
-    fn expire_handshakes(&mut self, now: Instant) {
-        while let Some(&(deadline, token)) = self.opening.front() {
-            if let Some(Connection { stage: Stage::Opening(_), link, .. }) =
-                self.connections.get(token)
-            {
-                if deadline > now && (self.opening.len() <= MAX_OPENING || link.is_some()) {
-                    return;
-                }
-                let cause = format!("no answer to the handshake within {OPENING_TIME:?}");
-                self.failed.push((token, Error::new(ErrorKind::Unreachable, cause)));
-            }
-            self.opening.pop_front();
-        }
-    }
-
-    /// Moves a handshake on as far as it can go.
-    fn progress(&mut self, io: &mut dyn Io, token: Token, now: Instant) {
-        let Some(Connection { stage: Stage::Opening(opening), .. }) =
-            self.connections.get_mut(token)
+    /// Opens what has arrived, and gives the role the whole items in it.
+    #[inline]
+    pub fn deliver(&mut self, token: Token, bytes: &[u8], now: Instant) {
+        let Connection { link: Some(link), stage: Stage::Open(_, opener), .. } =
+            &mut self.connections[token]
         else {
             return;
         };
-        let is_instant = opening.handshake.as_ref().is_some_and(|handshake| handshake.is_instant());
-        if is_instant && let Some(step) = opening.next_step() {
-            opening.stepped(step());
-        } else if let Some(step) = opening.next_step() {
-            let (steps, doorbell) = (self.steps.clone(), self.hub.doorbells[self.core].clone());
-            self.steps_out += 1;
-            workers::spawn(move || {
-                let stepped = step();
-                steps.lock().push((token, stepped));
-                doorbell.ring();
-            });
-        }
-        io.receive(token, opening.ended.is_none() && !opening.is_flooded());
-        if !opening.sending && !opening.output.is_empty() {
-            opening.sending = true;
-            io.send(token, std::mem::take(&mut opening.output));
-        }
-        if opening.sending {
-            return;
-        }
-        match opening.outcome.take() {
-            Some(Ok(established)) => {
-                let (input, ended) = (std::mem::take(&mut opening.input), opening.ended.take());
-                io.receive(token, ended.is_none());
-                self.open(token, established, &input, now);
-                self.failed.extend(ended.map(|cause| (token, cause)));
+        opener.borrow(&mut self.spare);
+        let before = if bytes.is_empty() { 0 } else { opener.plaintext().len() };
+        let (fed, plaintext) = (opener.feed(bytes), opener.plaintext());
+        let taken: Result<usize> = match plaintext.len() > before {
+            true => {
+                self.hub.with_except(1 << self.core, |role| match role.links().is_live(*link) {
+                    true => role.received(*link, plaintext, now),
+                    false => Ok(plaintext.len()),
+                })
             }
-            Some(Err(refusal)) => self.failed.push((token, refusal.into())),
-            None if opening.handshake.is_some() => {
-                self.failed.extend(opening.ended.take().map(|cause| (token, cause)))
-            }
-            None => {}
-        }
+            false => Ok(0),
+        };
+        let delivered = taken
+            .map(|taken| (metrics::RECEIVED_BYTES.add(taken), opener.consume(taken)))
+            .and(fed.map_err(Into::into));
+        opener.give_back(&mut self.spare);
+        delivered.err().into_iter().for_each(|cause| self.break_off(token, cause));
     }
 
-    fn open(&mut self, token: Token, established: Established, input: &[u8], now: Instant) {
-        metrics::HANDSHAKES.add(1);
-        let connection = &mut self.connections[token];
-        let opened =
-            Opened { peer: established.peer, route: connection.route, address: connection.address };
-        connection.stage = Stage::Open(established.sealer, established.opener);
-        let link = self.hub.with_except(1 << self.core, |role| {
-            let link = *connection.link.get_or_insert_with(|| role.links().insert(self.core));
-            role.links().writable(link, Vec::new(), now);
-            if role.links().is_live(link) {
-                role.opened(link, opened, now);
-            } else {
-                // It was given up while its name was being looked up.
-                role.links().order(self.core, Order::Close(link, true));
+    fn send_frames(&mut self, io: &mut dyn Io) {
+        while let Some((link, mut frame)) = self.frames.pop() {
+            let Some(&token) = self.tokens.get(link) else { continue };
+            metrics::SENT_BYTES.add(frame.len() - tautline_protocol::record::HEADER);
+            match &mut self.connections[token] {
+                Connection { stage: Stage::Open(..), shared: Some(_), .. } => {
+                    self.write_ring(io, token, frame, 0)
+                }
+                Connection { stage: Stage::Open(sealer, _), .. } => {
+                    (sealer.seal(&mut frame), io.send(token, frame)).1
+                }
+                _ => {}
             }
-            link
-        });
-        self.tokens.insert(link, token);
-        self.complete(token, Completion::Received(input), now);
+        }
     }
 
     fn close(&mut self, io: &mut dyn Io, token: Token) -> Option<Connection> {
@@ -280,7 +151,7 @@ impl<R: Role> Carrier<R> {
     }
 
     /// Rings this core too, since the role's answer may come after `run` has collected its orders.
-    fn report_closed(&self, link: LinkId, cause: Error, now: Instant) {
+    pub fn report_closed(&self, link: LinkId, cause: Error, now: Instant) {
         self.hub.with(|role| {
             let live = role.links().is_live(link);
             role.links().remove(link);
@@ -292,26 +163,26 @@ impl<R: Role> Carrier<R> {
 
     fn obey(&mut self, io: &mut dyn Io, order: Order, now: Instant) {
         match order {
-            Order::Listen(fd, handshakes) => match io.add(fd, self.owner) {
-                Ok(token) => {
-                    (self.listener, self.accept_again) = (Some((token, handshakes)), Some(now))
-                }
+            Order::Listen(fd, door) => match io.add(fd, self.owner) {
+                Ok(token) => (self.listeners.push((token, door)), self.accept_again = Some(now)).0,
                 Err(cause) => tracing::error!("cannot listen: {cause}"),
             },
-            Order::StopListening => {
-                self.listener.take().into_iter().for_each(|(token, _)| io.close(token))
-            }
-            Order::Adopt(fd, handshakes, link) => self.adopt(io, fd, &handshakes, link, now),
+            Order::StopListening => self.listeners.drain(..).for_each(|(token, _)| io.close(token)),
+            Order::Adopt(fd, door, link) => self.adopt(io, fd, door, link, now),
             Order::ShutDown(link) => {
                 self.tokens.get(link).into_iter().for_each(|&token| tcp::shut_down(io.fd(token)))
             }
             Order::Dial(link, ways, earlier) => self.dial(io, link, ways, earlier, now),
             Order::Receive(link, on) => {
-                if let Some(&token) = self.tokens.get(link)
-                    && let Connection { stage: Stage::Open(..), half_over: false, .. } =
-                        self.connections[token]
-                {
-                    io.receive(token, on);
+                let Some(&token) = self.tokens.get(link) else { return };
+                match &mut self.connections[token] {
+                    Connection { shared: Some(shared), .. } => {
+                        (shared.is_paused = !on, self.heat(token)).0
+                    }
+                    Connection { stage: Stage::Open(..), half_over: false, .. } => {
+                        io.receive(token, on)
+                    }
+                    _ => {}
                 }
             }
             Order::Close(link, reset) => {
@@ -324,36 +195,6 @@ impl<R: Role> Carrier<R> {
         }
     }
 
-    fn advance_handshakes(&mut self, io: &mut dyn Io, now: Instant) {
-        while let Some(token) = self.connected.pop() {
-            let Some(Connection { stage: Stage::Opening(opening), .. }) =
-                self.connections.get_mut(token)
-            else {
-                continue;
-            };
-            opening.unstarted = true;
-            match tcp::connected(io.fd(token)) {
-                Ok(()) => self.progressed.push(token),
-                Err(cause) => self.failed.push((token, tcp::broken(cause))),
-            }
-        }
-        if self.steps_out > 0 {
-            for (token, step) in self.steps.lock().drain(..) {
-                self.steps_out -= 1;
-                if let Some(Connection { stage: Stage::Opening(opening), .. }) =
-                    self.connections.get_mut(token)
-                {
-                    opening.stepped(step);
-                    self.progressed.push(token);
-                }
-            }
-        }
-        while let Some(token) = self.progressed.pop() {
-            self.progress(io, token, now);
-        }
-        self.expire_handshakes(now);
-    }
-
     /// The one visit to the role in a run. Gives its next deadline, or `None` if it has stopped.
     fn exchange(&mut self, now: Instant) -> Option<Option<Instant>> {
         let mut trimmed = false;
@@ -361,9 +202,9 @@ impl<R: Role> Carrier<R> {
             if role.links().is_stopped() {
                 return None;
             }
-            for (fd, (_, handshakes)) in self.accepted.drain(..).zip(self.listener.iter().cycle()) {
+            for (fd, door) in self.accepted.drain(..) {
                 let core = role.links().next_core();
-                role.links().order(core, Order::Adopt(fd, handshakes.clone(), None));
+                role.links().order(core, Order::Adopt(fd, door, None));
             }
             for (link, spent) in self.sent.drain(..) {
                 role.links().writable(link, spent, now);
@@ -391,59 +232,40 @@ fn is_kept<R: Role>(hub: &Hub<R>, core: usize, link: LinkId) -> bool {
     hub.with_except(1 << core, |role| !role.links().is_live(link) || role.half_closed(link))
 }
 
-/// Opens what has arrived, and gives the role the whole items in it.
-fn deliver<R: Role>(
-    hub: &Hub<R>,
-    core: usize,
-    link: LinkId,
-    opener: &mut Opener,
-    bytes: &[u8],
-    now: Instant,
-) -> Result<()> {
-    let before = if bytes.is_empty() { 0 } else { opener.plaintext().len() };
-    metrics::RECEIVED_BYTES.add(bytes.len());
-    let fed = opener.feed(bytes);
-    let plaintext = opener.plaintext();
-    if plaintext.len() > before {
-        let taken = hub.with_except(1 << core, |role| match role.links().is_live(link) {
-            true => role.received(link, plaintext, now),
-            false => Ok(plaintext.len()),
-        });
-        opener.consume(taken?);
-    }
-    Ok(fed?)
-}
-
 impl<R: Role> Service for Carrier<R> {
     fn complete(&mut self, token: Token, completion: Completion<'_>, now: Instant) {
         let ended = |result: std::io::Result<()>| {
             result.map_or_else(tcp::broken, |()| tcp::broken("the connection was closed"))
         };
         match (self.connections.get_mut(token), completion) {
-            (_, Completion::Accepted(Ok(fd))) => self.accepted.push(fd),
+            (_, Completion::Accepted(Ok(fd))) => {
+                let listener = self.listeners.iter().find(|(own, _)| *own == token);
+                self.accepted.extend(listener.map(|(_, door)| (fd, door.clone())));
+            }
             (_, Completion::Accepted(Err(cause))) => {
                 tracing::warn!("cannot accept connections for now: {cause}");
                 self.accept_again = Some(now + ACCEPT_REST);
             }
             (Some(Connection { stage: Stage::Opening(opening), .. }), completion) => {
                 match completion {
-                    Completion::Ready(_) => return self.connected.push(token),
+                    Completion::Ready(Interest::Write) => return self.connected.push(token),
+                    Completion::Ready(Interest::Read) => {}
                     Completion::Received(bytes) => opening.input.extend_from_slice(bytes),
                     Completion::Ended(result) => opening.ended = Some(ended(result)),
                     _ => opening.sending = false,
                 }
                 self.progressed.push(token);
             }
+            (Some(Connection { shared: Some(shared), .. }), completion) => {
+                if let Completion::Ended(result) = completion {
+                    shared.ended = Some(ended(result));
+                }
+                self.heat(token);
+            }
             (Some(Connection { link: Some(link), stage, half_over, .. }), completion) => {
-                let Stage::Open(sealer, opener) = stage else { return };
+                let Stage::Open(sealer, _) = stage else { return };
                 let cause = match completion {
-                    Completion::Received(bytes) => {
-                        opener.borrow(&mut self.spare);
-                        let delivered = deliver(&self.hub, self.core, *link, opener, bytes, now);
-                        opener.give_back(&mut self.spare);
-                        let Err(cause) = delivered else { return };
-                        cause
-                    }
+                    Completion::Received(bytes) => return self.deliver(token, bytes, now),
                     Completion::Sent(spent, Ok(())) => return self.sent.push((*link, spent)),
                     Completion::Sent(_, Err(cause)) if std::mem::replace(half_over, true) => {
                         tcp::broken(cause)
@@ -460,11 +282,19 @@ impl<R: Role> Service for Carrier<R> {
                     Completion::Ended(result) => ended(result),
                     _ => return,
                 };
-                *stage = Stage::Failed;
-                self.failed.push((token, cause));
+                self.break_off(token, cause);
             }
             _ => {}
         }
+    }
+
+    #[inline]
+    fn poll_memory(&mut self, now: Instant) -> bool {
+        self.poll_rings(now)
+    }
+
+    fn may_sleep(&mut self) -> bool {
+        self.cool_rings()
     }
 
     fn run(&mut self, io: &mut dyn Io, now: Instant) -> Next {
@@ -475,36 +305,41 @@ impl<R: Role> Service for Carrier<R> {
             .drain(..)
             .filter(|&token| self.connections.contains_key(token))
             .for_each(|token| io.receive(token, true));
-        for (token, cause) in std::mem::take(&mut self.failed) {
+        self.tend_rings(io);
+        while let Some((token, cause)) = self.failed.pop() {
             self.fail(io, token, cause, now);
         }
-        let Some(tick_at) = self.exchange(now) else {
-            self.connections
-                .keys()
-                .chain(self.listener.take().map(|(token, _)| token))
-                .for_each(|token| io.close(token));
-            return Next::Finished;
-        };
-        let mut orders = std::mem::take(&mut self.orders);
-        orders.drain(..).for_each(|order| self.obey(io, order, now));
-        self.orders = orders;
-        for (link, mut frame) in self.frames.drain(..) {
-            if let Some(&token) = self.tokens.get(link)
-                && let Stage::Open(sealer, _) = &mut self.connections[token].stage
-            {
-                sealer.seal(&mut frame);
-                metrics::SENT_BYTES.add(frame.len());
-                io.send(token, frame);
+        let mut tick_at = None;
+        for _ in 0..RING_ROUNDS {
+            let Some(next) = self.exchange(now) else {
+                self.connections
+                    .keys()
+                    .chain(self.listeners.drain(..).map(|(token, _)| token))
+                    .for_each(|token| io.close(token));
+                return Next::Finished;
+            };
+            tick_at = next;
+            if !self.orders.is_empty() {
+                let mut orders = std::mem::take(&mut self.orders);
+                orders.drain(..).for_each(|order| self.obey(io, order, now));
+                self.orders = orders;
+            }
+            self.send_frames(io);
+            if self.sent.is_empty() {
+                break;
             }
         }
-        if let (Some(_), Some((token, _))) =
-            (self.accept_again.take_if(|at| *at <= now), &self.listener)
-        {
-            io.accept(*token, true);
+        if self.accept_again.take_if(|at| *at <= now).is_some() {
+            self.listeners.iter().for_each(|&(token, _)| io.accept(token, true));
         }
+        let is_behind =
+            !(self.progressed.is_empty() && self.sent.is_empty() && self.failed.is_empty());
         let handshake = self.opening.front().map(|&(deadline, _)| deadline);
-        let adopted = (!self.progressed.is_empty()).then_some(now);
-        Next::At([tick_at, self.accept_again, handshake, adopted].into_iter().flatten().min())
+        Next::At(if is_behind {
+            Some(now)
+        } else {
+            [tick_at, self.accept_again, handshake].into_iter().flatten().min()
+        })
     }
 }
 

@@ -14,6 +14,8 @@ pub(super) struct Connection {
     pub route: Route,
     pub address: SocketAddr,
     pub stage: Stage,
+    /// Where its bytes go instead of its socket, on the shared-memory route.
+    pub shared: Option<Box<super::shm::Shared>>,
     /// One direction of a bare stream is over: it has ended, or a send has failed.
     pub half_over: bool,
 }

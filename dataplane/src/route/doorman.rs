@@ -31,6 +31,16 @@ pub(crate) fn handshakes(
     purpose: Purpose,
     key: SecretKey,
 ) -> Result<Handshakes> {
+    handshakes_at(String::new(), settings, purpose, key)
+}
+
+/// These succeed only with a client that has dialled `place`.
+pub(crate) fn handshakes_at(
+    place: String,
+    settings: &Settings,
+    purpose: Purpose,
+    key: SecretKey,
+) -> Result<Handshakes> {
     let (service, allow_clear) = (
         settings.identity.service_principal.clone(),
         settings.clear && matches!(purpose, Purpose::Session | Purpose::Mirror),
@@ -38,6 +48,8 @@ pub(crate) fn handshakes(
     service.iter().try_for_each(|service| Acceptor::new(service).check()).map_err(Error::from)?;
     Ok(Arc::new(move || {
         let verifier = Box::new(Doorman(service.as_deref().map(Acceptor::new)));
-        Box::new(Server::new(Listen { purpose, allow_clear, key: key.clone(), verifier }))
+        Box::new(
+            Server::new(Listen { purpose, allow_clear, key: key.clone(), verifier }).at(&place),
+        )
     }))
 }

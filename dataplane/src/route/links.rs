@@ -1,7 +1,8 @@
 //! What a role and the cores share: an outbox for each link, and orders for each core.
 
 use super::outbox::{Outbox, Pool};
-use super::{Handshakes, Way};
+use super::{Door, Handshakes, Way};
+use crate::Route;
 use slotmap::SlotMap;
 use smallvec::SmallVec;
 use std::os::fd::OwnedFd;
@@ -33,10 +34,10 @@ struct Link {
 }
 
 pub(super) enum Order {
-    Listen(OwnedFd, Handshakes),
+    Listen(OwnedFd, Door),
     StopListening,
     /// Takes on a connection that was accepted elsewhere, for a link if it has one already.
-    Adopt(OwnedFd, Handshakes, Option<LinkId>),
+    Adopt(OwnedFd, Door, Option<LinkId>),
     ShutDown(LinkId),
     /// With the reason why an earlier way failed.
     Dial(LinkId, Vec<Way>, Option<crate::Error>),
@@ -92,7 +93,12 @@ impl Links {
     }
 
     pub fn listen(&mut self, listener: OwnedFd, handshakes: Handshakes) {
-        self.order(0, Order::Listen(listener, handshakes));
+        self.order(0, Order::Listen(listener, Door { route: Route::Tcp, handshakes }));
+    }
+
+    /// For a socket from [`super::shm::listen`].
+    pub fn listen_for_rings(&mut self, listener: OwnedFd, handshakes: Handshakes) {
+        self.order(0, Order::Listen(listener, Door { route: Route::Shm, handshakes }));
     }
 
     pub fn stop_listening(&mut self) {
@@ -111,7 +117,7 @@ impl Links {
     pub fn take_on(&mut self, socket: OwnedFd, handshakes: Handshakes) -> LinkId {
         let core = self.next_core();
         let link = self.insert(core);
-        self.order(core, Order::Adopt(socket, handshakes, Some(link)));
+        self.order(core, Order::Adopt(socket, Door { route: Route::Tcp, handshakes }, Some(link)));
         link
     }
 

@@ -10,10 +10,12 @@ mod connection;
 mod doorman;
 mod hub;
 mod links;
+mod opening;
 mod outbox;
+pub(crate) mod shm;
 pub(crate) mod tcp;
 
-pub(crate) use doorman::handshakes;
+pub(crate) use doorman::{handshakes, handshakes_at};
 pub(crate) use hub::Hub;
 pub(crate) use links::{LinkId, Links};
 
@@ -27,7 +29,7 @@ use tautline_protocol::handshake::{Handshake, Peer};
 #[derive(Clone)]
 pub(crate) struct Way {
     pub route: Route,
-    /// `host:port`. A name is looked up each time, off the cores.
+    /// `host:port`, or the name of a Unix socket. A host name is looked up each time, off the cores.
     pub address: String,
     pub handshakes: Handshakes,
     /// How often TCP probes the connection while it is idle.
@@ -49,6 +51,13 @@ impl Way {
             socket: None,
         }
     }
+}
+
+/// How accepted connections are opened.
+#[derive(Clone)]
+struct Door {
+    route: Route,
+    handshakes: Handshakes,
 }
 
 /// How a link was opened, and to whom.

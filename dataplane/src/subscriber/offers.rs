@@ -65,9 +65,10 @@ impl Offered {
 
     /// The routes offered, tightest first, each with its address.
     pub fn routes(&self) -> Vec<(Route, String)> {
-        let Routes { tcp, broker, node, edge, .. } = &self.routes;
+        let Routes { shm, tcp, broker, node, edge, .. } = &self.routes;
         let node = if *node == 0 { String::new() } else { format!("node {node:016x}") };
         let all = [
+            (Route::Shm, shm.clone()),
             (Route::Tcp, tcp.clone()),
             (Route::Relay, node),
             (Route::Broker, broker.clone()),
@@ -153,7 +154,8 @@ impl State {
         if !offer.routes.tunnel.is_empty() {
             return Err(Error::new(ErrorKind::NotFound, "it is a tunnel, for `taut connect`"));
         }
-        let handshakes = |ciphers: &'static [Cipher]| -> Handshakes {
+        let handshakes = |ciphers: &'static [Cipher], place: &str| -> Handshakes {
+            let place = place.to_owned();
             let purpose =
                 if offer.routes.edge.is_empty() { Purpose::Session } else { Purpose::Mirror };
             let terms = self.directory.credentials.peer_terms(
@@ -162,7 +164,9 @@ impl State {
                 &offer.routes.service_principal,
             );
             let server_key = (ciphers != [Cipher::Clear]).then_some(offer.publisher.1);
-            Arc::new(move || Box::new(Client::new(Dial { ciphers, server_key, ..terms() })))
+            Arc::new(move || {
+                Box::new(Client::new(Dial { ciphers, server_key, ..terms() }).at(&place))
+            })
         };
         let clear = self.allows_clear && offer.routes.clear && offer.grant.is_none();
         let mut ways = Vec::new();
@@ -175,7 +179,7 @@ impl State {
                 (Route::Broker, Some(ticket)) => ways.push(listener::way(
                     ticket,
                     [0; 16],
-                    handshakes(Cipher::BROKERED),
+                    handshakes(Cipher::BROKERED, ""),
                     self.keepalive,
                 )),
                 (Route::Broker, None) if ways.is_empty() => {
@@ -190,18 +194,28 @@ impl State {
                     route,
                     // No address is dialled.
                     address: "0.0.0.0:0".into(),
-                    handshakes: handshakes(Cipher::sealed()),
+                    handshakes: handshakes(Cipher::sealed(), ""),
                     keepalive: None,
                     socket: Some(Arc::new(move || steering.connect())),
                 })),
+                (Route::Shm, _)
+                    if !self.locality.as_ref().is_some_and(|own| address.starts_with(own)) => {}
                 _ => {
-                    let handshakes =
-                        handshakes(if clear { &[Cipher::Clear] } else { Cipher::sealed() });
+                    let handshakes = handshakes(
+                        if clear { &[Cipher::Clear] } else { Cipher::sealed() },
+                        if route == Route::Shm { &address } else { "" },
+                    );
                     ways.push(Way { route, ..Way::tcp(&address, move || handshakes()) });
                 }
             }
         }
         match (ways.is_empty(), self.settings.route) {
+            (true, Some(only)) if only.0 == Route::Shm && !offer.routes.shm.is_empty() => {
+                Err(Error::new(
+                    ErrorKind::Unreachable,
+                    "its publisher is on another host, or in another network namespace",
+                ))
+            }
             (true, Some(only)) => Err(Error::new(
                 ErrorKind::Unreachable,
                 format!("its publisher does not offer the {} route", only.0),

@@ -71,6 +71,7 @@ impl Source {
             (Some((_, Route::Edge, _)), _) => {
                 vec![self.offer.routes.edge.clone(), "publisher".into()]
             }
+            (Some((_, Route::Shm, _)), _) => vec!["publisher".into()],
             (Some(_), _) => vec![self.offer.routes.tcp.clone()],
             (None, _) => Vec::new(),
         }
@@ -271,7 +272,8 @@ impl State {
         let publisher = source
             .offer
             .routes()
-            .first()
+            .iter()
+            .find(|(route, _)| *route != Route::Shm)
             .map_or_else(String::new, |(_, address)| format!(" at {address}"));
         let publisher =
             format!("the publisher{}", tautline_protocol::printable::Printable(&publisher));

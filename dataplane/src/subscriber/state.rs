@@ -41,6 +41,8 @@ pub(super) struct State {
     pub settings: settings::Subscriber,
     pub allows_clear: bool,
     pub serves_an_edge: bool,
+    /// What the names of the publishers that it can share memory with start with.
+    pub locality: Option<String>,
     pub keepalive: Duration,
     pub relay_silence: Duration,
     /// The core on which requesters run.
@@ -84,6 +86,7 @@ impl State {
             settings,
             allows_clear,
             serves_an_edge: false,
+            locality: crate::route::shm::locality().ok(),
             keepalive,
             relay_silence,
             doorbell,

@@ -76,6 +76,7 @@ tables! {
         listen: Option<SocketAddr>,
         advertise: Option<String>,
         via: Option<Parsed<Route>>,
+        shm: bool = true,
         heartbeat: Span = millis(5_000),
         flush_timeout: Span = millis(1_000),
         shutdown_timeout: Span = millis(5_000),
@@ -178,6 +179,17 @@ pub struct Neighbour {
     pub service_principal: Option<String>,
 }
 
+fn variable(name: &str) -> Option<std::ffi::OsString> {
+    std::env::var_os(name).filter(|value| !value.is_empty())
+}
+
+fn from_variable<T: std::str::FromStr<Err: std::fmt::Display>>(
+    name: &str,
+) -> Result<Option<T>, SettingsError> {
+    let parsed = variable(name).map(|value| value.to_string_lossy().trim().parse()).transpose();
+    parsed.map_err(|cause| SettingsError(format!("{name}: {cause}")))
+}
+
 impl Settings {
     /// Reads a settings file. The files that it names are relative to its folder.
     pub fn from_file(path: &std::path::Path) -> Result<Self, SettingsError> {
@@ -202,21 +214,17 @@ impl Settings {
         Ok(settings)
     }
 
-    /// Reads `file`, or else the one in `TAUT_CONFIG`, then applies `TAUT_CONTROL` and `TAUT_DRIVER`.
+    /// Reads `file`, or else the one in `TAUT_CONFIG`, then applies the other `TAUT_` variables.
     pub fn load(file: Option<&std::path::Path>) -> Result<Self, SettingsError> {
-        let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
         let file = file.map(PathBuf::from).or_else(|| variable("TAUT_CONFIG").map(PathBuf::from));
         let mut settings =
             file.map_or_else(|| Ok(Self::default()), |file| Self::from_file(&file))?;
-        if let Some(addresses) = variable("TAUT_CONTROL") {
-            let Ok(list) = addresses.to_string_lossy().parse();
-            settings.control = list;
-        }
-        if let Some(driver) = variable("TAUT_DRIVER") {
-            let driver = driver.to_string_lossy().parse();
-            settings.reactor.driver.0 =
-                driver.map_err(|cause| SettingsError(format!("TAUT_DRIVER: {cause}")))?;
-        }
+        settings.control = from_variable("TAUT_CONTROL")?.unwrap_or(settings.control);
+        settings.reactor.driver =
+            from_variable("TAUT_DRIVER")?.map_or(settings.reactor.driver, Parsed);
+        settings.subscriber.route =
+            from_variable("TAUT_ROUTE")?.map(Parsed).or(settings.subscriber.route);
+        settings.metrics = from_variable("TAUT_METRICS")?.or(settings.metrics);
         Ok(settings)
     }
 }

@@ -96,6 +96,8 @@ impl FromStr for Idle {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Route {
+    /// A ring in shared memory, on one host.
+    Shm,
     /// A direct connection.
     Tcp,
     /// A tunnel that a broker splices, to a publisher behind NAT.
@@ -108,6 +110,7 @@ pub enum Route {
 
 impl Route {
     const NAMED: &[(&str, Self)] = &[
+        ("shm", Self::Shm),
         ("tcp", Self::Tcp),
         ("broker", Self::Broker),
         ("relay", Self::Relay),

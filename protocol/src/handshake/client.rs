@@ -17,6 +17,7 @@ pub struct Dial {
 
 pub struct Client {
     dial: Dial,
+    place: Vec<u8>,
     preamble: Preamble,
     state: State,
 }
@@ -30,7 +31,12 @@ enum State {
 
 impl Client {
     pub fn new(dial: Dial) -> Self {
-        Self { dial, preamble: Preamble::default(), state: State::New }
+        Self { dial, place: Vec::new(), preamble: Preamble::default(), state: State::New }
+    }
+
+    /// Binds the handshake to where the server listens. Both ends must name the same place.
+    pub fn at(self, place: &str) -> Self {
+        Self { place: place.into(), ..self }
     }
 
     fn offer(&self, output: &mut Vec<u8>) -> Result<State, Refusal> {
@@ -43,8 +49,8 @@ impl Client {
         let mut step = Step { terms: hello.encode_to_vec(), ..Step::default() };
         let mut state: Option<Box<_>> = None;
         if self.dial.ciphers != [Cipher::Clear] {
-            let started =
-                noise(&self.dial.key, &step.terms).and_then(snow::Builder::build_initiator);
+            let prologue = [&self.place[..], &step.terms].concat();
+            let started = noise(&self.dial.key, &prologue).and_then(snow::Builder::build_initiator);
             let noise = state.insert(Box::new(started.map_err(noise_failed)?));
             step.noise = noise_write(noise, &[])?;
         }

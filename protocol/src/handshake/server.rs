@@ -14,6 +14,7 @@ pub struct Listen {
 
 pub struct Server {
     listen: Listen,
+    place: Vec<u8>,
     preamble: Preamble,
     state: State,
 }
@@ -45,7 +46,12 @@ pub fn purpose_of(start: &[u8]) -> Result<Option<Purpose>, Refusal> {
 
 impl Server {
     pub fn new(listen: Listen) -> Self {
-        Self { listen, preamble: Preamble::default(), state: State::New }
+        Self { listen, place: Vec::new(), preamble: Preamble::default(), state: State::New }
+    }
+
+    /// Binds the handshake to where the server listens. Both ends must name the same place.
+    pub fn at(self, place: &str) -> Self {
+        Self { place: place.into(), ..self }
     }
 
     fn choose(&self, hello: &Hello) -> Result<Cipher, Refusal> {
@@ -79,7 +85,8 @@ impl Server {
             item::put_message(output, &Step { terms: choice, ..Step::default() });
             return Ok(State::Verifying(Box::new(Keyed::new(cipher, None))));
         }
-        let started = noise(&self.listen.key, &step.terms).and_then(snow::Builder::build_responder);
+        let prologue = [&self.place[..], &step.terms].concat();
+        let started = noise(&self.listen.key, &prologue).and_then(snow::Builder::build_responder);
         let mut noise = Box::new(started.map_err(noise_failed)?);
         noise_read(&mut noise, &step.noise)?;
         item::put_message(

@@ -209,6 +209,9 @@ pub struct Routes {
     /// Its names are those of an edge's clients, which other edges get through their cluster.
     #[prost(bool, tag = "8")]
     pub from_edge: bool,
+    /// The abstract name of its Unix socket for the shared-memory route, or nothing.
+    #[prost(string, tag = "9")]
+    pub shm: String,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]

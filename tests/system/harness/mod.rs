@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
-use tautline::{Config, Driver, Event, Publisher, Subscriber, Updates};
+use tautline::{Config, Driver, Event, Publisher, Route, Subscriber, Updates};
 use tempfile::TempDir;
 
 /// Only a failing test waits this long.
@@ -29,6 +29,8 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
 
 pub struct Site {
     pub driver: Driver,
+    /// The only route that subscribers use, if there is one.
+    pub route: Option<Route>,
     /// What clients are given as the control plane.
     pub control: String,
     /// An address of loopback that no other test uses, so that a port stays free for a restart.
@@ -42,7 +44,13 @@ impl Site {
         let number = SITES.fetch_add(1, Ordering::Relaxed);
         let host =
             format!("127.{}.{}.{}", 1 + std::process::id() % 250, number / 250, 1 + number % 250);
-        Self { driver, control: format!("{host}:1"), host, folder: tempfile::tempdir().unwrap() }
+        Self {
+            driver,
+            route: None,
+            control: format!("{host}:1"),
+            host,
+            folder: tempfile::tempdir().unwrap(),
+        }
     }
 
     pub fn file(&self, name: &str) -> PathBuf {
@@ -69,6 +77,9 @@ impl Site {
             .args(words.split_whitespace());
         command.current_dir(self.folder.path()).env_remove("TAUT_CONFIG").env_remove("TAUT_LOG");
         command.env("TAUT_CONTROL", &self.control).env("TAUT_DRIVER", self.driver.to_string());
+        command
+            .env("TAUT_ROUTE", self.route.map_or(String::new(), |route| route.to_string()))
+            .env_remove("TAUT_METRICS");
         command
     }
 
@@ -136,15 +147,18 @@ impl Site {
         publisher
     }
 
+    fn here(&self, config: Config) -> Config {
+        self.route
+            .into_iter()
+            .fold(config.control(&self.control).driver(self.driver), Config::route)
+    }
+
     pub fn config(&self) -> Config {
-        Config::default().control(&self.control).driver(self.driver)
+        self.here(Config::default())
     }
 
     pub fn config_of(&self, client: &str) -> Config {
-        Config::from_file(self.file(&format!("{client}.toml")))
-            .unwrap()
-            .control(&self.control)
-            .driver(self.driver)
+        self.here(Config::from_file(self.file(&format!("{client}.toml"))).unwrap())
     }
 
     pub fn publisher(&self) -> Publisher {

@@ -1,0 +1,266 @@
+//! How a carrier opens connections: dialling, adopting, and stepping handshakes off the core.
+
+use super::carrier::Carrier;
+use super::connection::{Connection, Opening, Stage};
+use super::links::Order;
+use super::shm::{self, Shared};
+use super::{Door, LinkId, Opened, Role, Route, Way, tcp};
+use crate::reactor::{Completion, Interest, Io, Service, Token, workers};
+use crate::{Error, ErrorKind};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
+use tautline_identity::metrics;
+use tautline_protocol::handshake::Established;
+use tautline_protocol::record::{Cipher, Opener, Sealer};
+
+/// For connecting and the whole handshake.
+const OPENING_TIME: Duration = Duration::from_secs(5);
+/// Accepted connections in their handshake, on one core. The oldest gives way to a new one.
+const MAX_OPENING: usize = 2048;
+/// The address of a peer in shared memory.
+const THIS_HOST: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
+
+impl<R: Role> Carrier<R> {
+    /// Tries the first of `ways`. `earlier` is why the one before it failed.
+    pub(super) fn dial(
+        &mut self,
+        io: &mut dyn Io,
+        link: LinkId,
+        mut ways: Vec<Way>,
+        mut earlier: Option<Error>,
+        now: Instant,
+    ) {
+        while !ways.is_empty() {
+            let is_shared = ways[0].route == Route::Shm;
+            let Ok(address) = (if is_shared { Ok(THIS_HOST) } else { ways[0].address.parse() })
+            else {
+                return self.look_up(link, ways);
+            };
+            let (Way { route, address: name, handshakes, keepalive, socket }, mut shared) =
+                (ways.remove(0), None);
+            let socket = match socket {
+                Some(make) => make(),
+                None if is_shared => shm::connect(&name)
+                    .map(|(socket, ring)| (shared = Some(Shared::new(ring)), socket).1),
+                None => tcp::connect(address),
+            };
+            match socket.and_then(|fd| io.add(fd, self.owner)) {
+                Ok(token) => {
+                    keepalive.inspect(|&interval| tcp::keep_alive(io.fd(token), interval, false));
+                    io.watch(token, Interest::Write);
+                    self.tokens.insert(link, token);
+                    let opening = Opening {
+                        handshake: Some(handshakes()),
+                        other_ways: ways,
+                        ..Opening::default()
+                    };
+                    let stage = Stage::Opening(Box::new(opening));
+                    return self.track(
+                        token,
+                        Connection {
+                            link: Some(link),
+                            route,
+                            address,
+                            stage,
+                            shared,
+                            half_over: false,
+                        },
+                        now,
+                    );
+                }
+                Err(cause) => earlier = Some(tcp::broken(cause)),
+            }
+        }
+        self.report_closed(
+            link,
+            earlier.unwrap_or_else(|| tcp::broken("it offers no usable route")),
+            now,
+        );
+    }
+
+    /// Replaces the name in the first of `ways` with its addresses, then dials again.
+    fn look_up(&self, link: LinkId, mut ways: Vec<Way>) {
+        let (hub, core) = (self.hub.clone(), self.core);
+        workers::spawn(move || {
+            let named = ways.remove(0);
+            let found = tautline_identity::settings::resolve(&named.address);
+            let numeric = found
+                .iter()
+                .flatten()
+                .map(|address| Way { address: address.to_string(), ..named.clone() });
+            ways.splice(..0, numeric);
+            hub.with(|role| {
+                role.links().order(core, Order::Dial(link, ways, found.err().map(tcp::broken)))
+            });
+        });
+    }
+
+    pub(super) fn adopt(
+        &mut self,
+        io: &mut dyn Io,
+        fd: OwnedFd,
+        Door { route, handshakes }: Door,
+        link: Option<LinkId>,
+        now: Instant,
+    ) {
+        let token = match (io.add(fd, self.owner), link) {
+            (Ok(token), _) => token,
+            (Err(cause), link) => {
+                return link
+                    .into_iter()
+                    .for_each(|link| self.report_closed(link, tcp::broken(&cause), now));
+            }
+        };
+        let (address, handshake) = (
+            if route == Route::Shm { THIS_HOST } else { tcp::peer_address(io.fd(token)) },
+            handshakes(),
+        );
+        let opening = Opening {
+            unstarted: handshake.is_instant(),
+            handshake: Some(handshake),
+            ..Opening::default()
+        };
+        self.track(
+            token,
+            Connection {
+                link,
+                route,
+                shared: None,
+                address,
+                stage: Stage::Opening(Box::new(opening)),
+                half_over: false,
+            },
+            now,
+        );
+        link.map(|link| self.tokens.insert(link, token));
+        self.progressed.push(token);
+    }
+
+    fn track(&mut self, token: Token, connection: Connection, now: Instant) {
+        self.connections.insert(token, connection);
+        self.opening.push_back((now + OPENING_TIME, token));
+    }
+
+    fn expire_handshakes(&mut self, now: Instant) {
+        while let Some(&(deadline, token)) = self.opening.front() {
+            if let Some(Connection { stage: Stage::Opening(_), link, .. }) =
+                self.connections.get(token)
+            {
+                if deadline > now && (self.opening.len() <= MAX_OPENING || link.is_some()) {
+                    return;
+                }
+                let cause = format!("no answer to the handshake within {OPENING_TIME:?}");
+                self.failed.push((token, Error::new(ErrorKind::Unreachable, cause)));
+            }
+            self.opening.pop_front();
+        }
+    }
+
+    /// Moves a handshake on as far as it can go.
+    fn progress(&mut self, io: &mut dyn Io, token: Token, now: Instant) {
+        let Some(Connection { stage: Stage::Opening(opening), route, shared, .. }) =
+            self.connections.get_mut(token)
+        else {
+            return;
+        };
+        if *route == Route::Shm && shared.is_none() {
+            match shm::take_ring(io.fd(token)) {
+                Ok(Some(ring)) => *shared = Some(Shared::new(ring)),
+                Ok(None) => return io.watch(token, Interest::Read),
+                Err(cause) => return self.failed.push((token, tcp::broken(cause))),
+            }
+        }
+        let is_instant = opening.handshake.as_ref().is_some_and(|handshake| handshake.is_instant());
+        if is_instant && let Some(step) = opening.next_step() {
+            opening.stepped(step());
+        } else if let Some(step) = opening.next_step() {
+            let (steps, doorbell) = (self.steps.clone(), self.hub.doorbells[self.core].clone());
+            self.steps_out += 1;
+            workers::spawn(move || {
+                let stepped = step();
+                steps.lock().push((token, stepped));
+                doorbell.ring();
+            });
+        }
+        io.receive(token, opening.ended.is_none() && !opening.is_flooded());
+        if !opening.sending && !opening.output.is_empty() {
+            opening.sending = true;
+            io.send(token, std::mem::take(&mut opening.output));
+        }
+        if opening.sending {
+            return;
+        }
+        match opening.outcome.take() {
+            Some(Ok(established)) => {
+                let (input, ended) = (std::mem::take(&mut opening.input), opening.ended.take());
+                io.receive(token, ended.is_none());
+                self.open(token, established, &input, now);
+                match &mut self.connections[token].shared {
+                    Some(shared) => shared.ended = ended,
+                    None => self.failed.extend(ended.map(|cause| (token, cause))),
+                }
+            }
+            Some(Err(refusal)) => self.failed.push((token, refusal.into())),
+            None if opening.handshake.is_some() => {
+                self.failed.extend(opening.ended.take().map(|cause| (token, cause)))
+            }
+            None => {}
+        }
+    }
+
+    fn open(&mut self, token: Token, mut established: Established, input: &[u8], now: Instant) {
+        metrics::HANDSHAKES.add(1);
+        let connection = &mut self.connections[token];
+        if connection.shared.is_some() {
+            (established.sealer, established.opener, established.peer.cipher) =
+                (Sealer::bare(), Opener::bare(), Cipher::Clear);
+        }
+        let opened =
+            Opened { peer: established.peer, route: connection.route, address: connection.address };
+        connection.stage = Stage::Open(established.sealer, established.opener);
+        let link = self.hub.with_except(1 << self.core, |role| {
+            let link = *connection.link.get_or_insert_with(|| role.links().insert(self.core));
+            role.links().writable(link, Vec::new(), now);
+            if role.links().is_live(link) {
+                role.opened(link, opened, now);
+            } else {
+                // It was given up while its name was being looked up.
+                role.links().order(self.core, Order::Close(link, true));
+            }
+            link
+        });
+        self.tokens.insert(link, token);
+        self.complete(token, Completion::Received(input), now);
+    }
+
+    pub(super) fn advance_handshakes(&mut self, io: &mut dyn Io, now: Instant) {
+        while let Some(token) = self.connected.pop() {
+            let Some(Connection { stage: Stage::Opening(opening), .. }) =
+                self.connections.get_mut(token)
+            else {
+                continue;
+            };
+            opening.unstarted = true;
+            match tcp::connected(io.fd(token)) {
+                Ok(()) => self.progressed.push(token),
+                Err(cause) => self.failed.push((token, tcp::broken(cause))),
+            }
+        }
+        if self.steps_out > 0 {
+            for (token, step) in self.steps.lock().drain(..) {
+                self.steps_out -= 1;
+                if let Some(Connection { stage: Stage::Opening(opening), .. }) =
+                    self.connections.get_mut(token)
+                {
+                    opening.stepped(step);
+                    self.progressed.push(token);
+                }
+            }
+        }
+        while let Some(token) = self.progressed.pop() {
+            self.progress(io, token, now);
+        }
+        self.expire_handshakes(now);
+    }
+}
