@@ -16,9 +16,12 @@ pub struct Args {
     /// Carry each connection to this address, rather than standard input and output
     #[arg(long, value_name = "ADDR")]
     listen: Option<SocketAddr>,
+    #[command(flatten)]
+    metrics: crate::options::Metrics,
 }
 
 pub fn run(global: &Global, args: &Args) -> Result<()> {
+    args.metrics.serve(None)?;
     let settings = global.settings()?;
     let (insecure, connector) =
         (settings.insecure, Connector::start(&settings.into(), &args.name)?);

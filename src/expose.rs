@@ -15,9 +15,12 @@ pub struct Args {
     /// The service
     #[arg(long, value_name = "HOST:PORT")]
     to: String,
+    #[command(flatten)]
+    metrics: crate::options::Metrics,
 }
 
 pub fn run(global: &Global, args: &Args) -> Result<()> {
+    args.metrics.serve(None)?;
     tautline_identity::settings::check_address(&args.to)
         .unwrap_or_else(|cause| crate::options::wrong_usage(cause));
     let (exposed, mut reported) = (Exposed::start(&global.config()?, &args.name, &args.to)?, None);

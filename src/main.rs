@@ -3,15 +3,19 @@
 mod bench;
 mod broker;
 mod child;
+mod config;
 mod connect;
 mod control;
 mod demo;
+mod doctor;
 mod edge;
 mod expose;
 mod get;
 mod init;
 mod key;
+mod log;
 mod ls;
+mod manual;
 mod members;
 mod options;
 mod output;
@@ -21,6 +25,7 @@ mod relay;
 mod route;
 mod server;
 mod subscribe;
+mod top;
 mod write;
 
 use clap::{Parser, Subcommand};
@@ -53,6 +58,10 @@ enum Command {
     Ls(ls::Args),
     /// Show a path's publishers, the routes that they offer, and the one in use
     Route(route::Args),
+    /// Watch the namespace, the members and slow subscribers in the terminal
+    Top(top::Args),
+    /// Check this host, the control plane and the way to a path, and say how to mend what fails
+    Doctor(doctor::Args),
     /// List the servers of the cluster
     Members(members::Args),
     /// Run the control plane, which holds names, permissions and membership
@@ -72,12 +81,20 @@ enum Command {
     /// Make and show keys
     #[command(subcommand)]
     Key(key::Command),
+    /// Examine a settings file
+    #[command(subcommand)]
+    Config(config::Command),
     /// Examine a permissions file
     #[command(subcommand)]
     Permissions(permissions::Command),
     /// Measure a workload
     #[command(subcommand)]
     Bench(bench::Workload),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    #[command(hide = true)]
+    Manual { folder: std::path::PathBuf },
 }
 
 fn main() -> ExitCode {
@@ -102,6 +119,11 @@ fn main() -> ExitCode {
             Command::Relay(args) => relay::run(&global, args),
             Command::Expose(args) => expose::run(&global, &args),
             Command::Connect(args) => connect::run(&global, &args),
+            Command::Top(args) => top::run(&global, &args),
+            Command::Doctor(args) => doctor::run(&global, &args),
+            Command::Config(command) => config::run(&global, &command),
+            Command::Completions { shell } => manual::print_completions(shell),
+            Command::Manual { folder } => manual::write_pages(&folder),
             Command::Init(args) => init::run(&args),
             Command::Key(command) => key::run(&global, &command),
             Command::Permissions(command) => permissions::run(&global, &command),

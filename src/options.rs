@@ -19,7 +19,7 @@ pub struct Global {
     control: Option<List<String>>,
     /// A TOML file of settings [env: TAUT_CONFIG]
     #[arg(long, global = true, value_name = "FILE")]
-    config: Option<PathBuf>,
+    pub config: Option<PathBuf>,
     /// auto, io-uring or epoll [env: TAUT_DRIVER]
     #[arg(long, global = true)]
     driver: Option<Driver>,
@@ -68,10 +68,7 @@ impl Global {
             Ok(levels[(usize::from(self.verbose) + usize::from(is_server)).min(3)]),
             |level| level.parse(),
         );
-        crate::output::start_logging(
-            level.map_err(|cause| anyhow::anyhow!("TAUT_LOG: {cause}"))?,
-            is_server,
-        );
+        crate::log::start(level.map_err(|cause| anyhow::anyhow!("TAUT_LOG: {cause}"))?, is_server)?;
         // Each connection takes a descriptor, and the usual soft limit is only 1,024.
         let mut limit = getrlimit(Resource::Nofile);
         limit.current = limit.maximum.map(|hard| hard.min(1 << 22)).max(limit.current);
@@ -99,6 +96,24 @@ pub struct Lines {
 impl Lines {
     pub fn format(self) -> Format {
         if self.json { Format::Json } else { Format::Bars }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Metrics {
+    /// Serve /metrics, for Prometheus, and /health here
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<std::net::SocketAddr>,
+}
+
+impl Metrics {
+    /// Starts serving, at the flag's address or else at `otherwise`.
+    pub fn serve(&self, otherwise: Option<std::net::SocketAddr>) -> Result<()> {
+        if let Some(address) = self.metrics.or(otherwise) {
+            let bound = tautline::serve_metrics(address)?;
+            crate::log::always(format_args!("metrics on http://{bound}/metrics"));
+        }
+        Ok(())
     }
 }
 

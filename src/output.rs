@@ -5,9 +5,6 @@ use rustix::event::{PollFd, PollFlags, poll};
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
-use tracing::level_filters::LevelFilter;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 /// A failure that has been reported already.
 #[derive(Debug)]
@@ -43,17 +40,6 @@ pub fn exit_when_unread() {
             std::process::exit(0);
         }
     });
-}
-
-pub fn start_logging(level: LevelFilter, with_time: bool) {
-    let own =
-        ["taut", "tautline", "tautline_control", "tautline_identity"].map(|target| (target, level));
-    let format = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
-        .with_target(false)
-        .log_internal_errors(false);
-    let format = if with_time { format.boxed() } else { format.without_time().boxed() };
-    tracing_subscriber::registry().with(format).with(Targets::new().with_targets(own)).init();
 }
 
 pub fn exit_code(result: Result<()>) -> ExitCode {

@@ -36,7 +36,7 @@ pub struct Args {
     exit: bool,
     #[command(flatten)]
     lines: Lines,
-    /// Be reached through this route, from behind NAT
+    /// Be reached through a broker or a relay, from behind NAT, or publish through an edge
     #[arg(long, value_name = "ROUTE")]
     via: Option<Route>,
     /// With --via relay, the relays that may sponsor it [default: any]
@@ -51,6 +51,8 @@ pub struct Args {
     /// How long to wait for a full subscriber before evicting it [default: 1s]
     #[arg(long, value_name = "TIME", value_parser = settings::span)]
     flush_timeout: Option<Duration>,
+    #[command(flatten)]
+    metrics: crate::options::Metrics,
 }
 
 /// What the threads tell the main one.
@@ -60,6 +62,7 @@ enum Progress {
 }
 
 pub fn run(global: &Global, args: Args) -> Result<()> {
+    args.metrics.serve(None)?;
     let single = args.path.zip(args.value.map(|text| options::value(&text, args.kind)));
     let config = args.listen.into_iter().fold(global.config()?, Config::listen);
     let config = args.via.into_iter().fold(config, Config::via);

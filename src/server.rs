@@ -1,8 +1,8 @@
 //! What the servers of the data plane have in common: their options, first line and signals.
 
-use crate::options::Global;
+use crate::options::{Global, Metrics};
 use crate::output;
-use anyhow::{Context, Result};
+use anyhow::Result;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use std::net::SocketAddr;
@@ -16,9 +16,8 @@ pub struct Place {
     /// The address at which others reach this server, if it is not the one listened on
     #[arg(long, value_name = "ADDR")]
     advertise: Option<SocketAddr>,
-    /// Serve /metrics, for Prometheus, and /health here
-    #[arg(long, value_name = "ADDR")]
-    metrics: Option<SocketAddr>,
+    #[command(flatten)]
+    metrics: Metrics,
 }
 
 impl Place {
@@ -27,17 +26,14 @@ impl Place {
         let mut settings = global.settings()?;
         settings.server.listen = self.listen.or(settings.server.listen);
         settings.server.advertise = self.advertise.or(settings.server.advertise);
-        if let Some(address) = self.metrics.or(settings.metrics) {
-            let bound = tautline_identity::metrics::serve(address)
-                .with_context(|| format!("cannot serve metrics on {address}"))?;
-            tracing::info!("metrics on http://{bound}/metrics");
-        }
+        self.metrics.serve(settings.metrics)?;
         Ok(settings)
     }
 }
 
-/// A server goes on whether or not anyone reads its first line.
+/// Tells systemd too. A server goes on whether or not anyone listens.
 pub fn announce(address: SocketAddr) {
+    let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
     let _ = output::print(&format!("listening on {address}\n"));
 }
 

@@ -22,9 +22,12 @@ pub struct Args {
     lines: Lines,
     #[command(flatten)]
     reach: Reach,
+    #[command(flatten)]
+    metrics: crate::options::Metrics,
 }
 
 pub fn run(global: &Global, args: &Args) -> Result<()> {
+    args.metrics.serve(None)?;
     let (subscriber, mut updates) = Subscriber::new(&args.reach.config(global)?)?;
     let options = Options::default().conflate(args.conflate);
     let subscribed =
@@ -36,7 +39,7 @@ pub fn run(global: &Global, args: &Args) -> Result<()> {
         (args.lines.format(), args.count.unwrap_or(u64::MAX), String::new());
     // If every pattern is refused from the start, waiting will not help.
     let mut hopeful: AHashSet<_> = args.patterns.iter().collect();
-    let mut has_worked = false;
+    let (mut has_worked, mut unmatched) = (false, hopeful.iter().copied().collect::<Vec<_>>());
     while left > 0 {
         for event in updates.recv()? {
             let (path, kind, message) = match event {
@@ -44,11 +47,13 @@ pub fn run(global: &Global, args: &Args) -> Result<()> {
                 Event::Update(update) => {
                     format.write_value(&mut out, update.path(), &update.value().to_value());
                     (left, has_worked) = (left - 1, true);
+                    unmatched.retain(|pattern| !pattern.matches(update.path()));
                     continue;
                 }
                 Event::Gap { path, cause, .. } => (path, "gap", format!("gap in {path}: {cause}")),
                 Event::Unpublished(path) => (path, "unpublished", format!("unpublished {path}")),
                 Event::Waiting { pattern, cause, .. } => {
+                    unmatched.retain(|other| *other != pattern);
                     let refused = matches!(
                         cause.kind(),
                         ErrorKind::Denied | ErrorKind::Unauthenticated | ErrorKind::Config
@@ -58,6 +63,14 @@ pub fn run(global: &Global, args: &Args) -> Result<()> {
                         return Err(Reported.into());
                     }
                     note(format_args!("waiting for {pattern}: {cause}"));
+                    continue;
+                }
+                // An edge takes a pattern whether or not anything matches it.
+                Event::Subscribed(pattern) => {
+                    let waits = unmatched.extract_if(.., |other| *other == pattern);
+                    waits.for_each(|pattern| {
+                        note(format_args!("waiting for {pattern}: nobody publishes it"))
+                    });
                     continue;
                 }
                 _ => continue,

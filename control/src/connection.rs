@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
+use tautline_identity::metrics::{self, Observed, Page};
 use tautline_protocol::handshake::{Established, Handshake};
 use tautline_protocol::item;
 use tautline_protocol::limits::CONTROL_MESSAGE_BYTES;
@@ -34,6 +35,12 @@ pub struct Service {
     pub handshakes: Semaphore,
 }
 
+impl Observed for Service {
+    fn report(&self, page: &mut Page) {
+        self.resolver.report(page);
+    }
+}
+
 impl Service {
     async fn blocking<T: Send + 'static>(
         self: &Arc<Self>,
@@ -54,7 +61,11 @@ pub async fn serve(
 ) {
     let served = async {
         let (Established { sealer, opener, .. }, caller) =
-            timeout(HANDSHAKE_TIME, handshake(&service, &stream)).await??;
+            timeout(HANDSHAKE_TIME, handshake(&service, &stream))
+                .await
+                .unwrap_or_else(|late| Err(late.into()))
+                .inspect_err(|_| metrics::FAILED_HANDSHAKES.add(1))?;
+        metrics::HANDSHAKES.add(1);
         let client = service.resolver.connect(caller, peer.ip().to_canonical(), Instant::now())?;
         let mut connection =
             Connection { service: &service, stream: &stream, sealer, client, token: String::new() };
@@ -71,7 +82,7 @@ pub async fn serve(
     if let Err(cause) = served.await {
         match cause.downcast_ref::<Refusal>() {
             Some(refusal) if refusal.code() == Code::Unauthenticated => {
-                tracing::info!("refused {peer}: {refusal}")
+                tracing::info!(%peer, "refused a client: {refusal}")
             }
             _ => tracing::debug!("the connection from {peer} has ended: {cause:#}"),
         }
@@ -97,7 +108,7 @@ async fn handshake(service: &Arc<Service>, stream: &Stream) -> Result<(Establish
         if !output.is_empty() {
             stream.write(output).await?;
         }
-        if let Some(done) = result? {
+        if let Some(done) = result.inspect_err(|refusal| metrics::refused(refusal.code()))? {
             return Ok(done);
         }
     }
@@ -126,6 +137,7 @@ impl Connection<'_> {
                 self.answer(request).await?;
             }
             opener.consume(taken);
+            metrics::RECEIVED_BYTES.add(taken);
             opener.give_back(&mut Vec::new());
             self.push().await?;
             tokio::select! {
@@ -212,8 +224,12 @@ impl Connection<'_> {
     }
 
     async fn send(&mut self, response: &Response) -> Result<()> {
+        let refusals =
+            response.groups.iter().flat_map(|group| &group.refusal).chain(&response.refusal);
+        refusals.for_each(|refusal| metrics::refused(refusal.code()));
         let (mut plaintext, mut sealed) = (Vec::new(), Vec::new());
         item::put_message(&mut plaintext, response);
+        metrics::SENT_BYTES.add(plaintext.len());
         self.sealer.seal_onto(&plaintext, &mut sealed);
         Ok(timeout(WRITE_TIME, self.stream.write(sealed)).await.context("it does not read")??)
     }

@@ -11,6 +11,13 @@ mod resolver;
 mod runtime;
 mod server;
 
+/// The parts of a replica that need no runtime, for a simulation.
+pub mod parts {
+    pub use crate::identity::Gate;
+    pub use crate::login::Logins;
+    pub use crate::resolver::{Client, Cluster, Resolver};
+}
+
 pub use identity::system_groups;
 pub use login::hash_password;
-pub use server::run;
+pub use server::{check, run};

@@ -42,11 +42,25 @@ pub fn run(settings: &Settings, ready: impl FnOnce(SocketAddr)) -> Result<()> {
         handshakes: Semaphore::new(16),
     });
 
+    tautline_identity::metrics::observe(&service);
+
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(async {
         let gossip = Gossip::start(udp, address, &server.seeds.0, &service).await?;
         serve(settings, &service, listener, gossip, || ready(bound)).await
     })
+}
+
+/// Reads all that [`run`] would, and starts nothing.
+pub fn check(settings: &Settings) -> Result<()> {
+    settings.server.permissions.as_deref().map(Permissions::from_file).transpose()?;
+    Cluster::new(
+        &settings.server,
+        DEFAULT_CONTROL.parse()?,
+        Gate::new(settings)?.key.public(),
+        false,
+    )
+    .map(drop)
 }
 
 async fn serve(

@@ -42,6 +42,10 @@ mod relay;
 mod resolver;
 mod route;
 mod subscriber;
+mod surroundings;
+#[cfg(feature = "testing")]
+#[doc(hidden)]
+pub mod testing;
 mod tunnel;
 
 /// What the `taut` command is built from. It is not a stable interface.
@@ -49,9 +53,11 @@ mod tunnel;
 pub mod internal {
     pub use crate::broker::{Broker, ListenerTable};
     #[cfg(feature = "servers")]
-    pub use crate::edge::Edge;
+    pub use crate::edge::{Edge, web::load_tls};
     #[cfg(feature = "servers")]
     pub use crate::relay::{address, clock_ms, server::Relay, tables::Book, xdp::Forwarder};
+    pub use crate::route::shm::check as check_shared_memory;
+    pub use crate::subscriber::laggards;
     pub use crate::tunnel::{Connector, Exposed};
 }
 
@@ -70,3 +76,10 @@ pub use tautline_identity::settings::{Driver, Idle, Route};
 pub use tautline_protocol::path::{Path, PathError};
 pub use tautline_protocol::pattern::Pattern;
 pub use tautline_protocol::value::{ArrayRef, Decimal, Encode, MapRef, Value, ValueRef};
+
+/// Serves this process's figures for Prometheus at `/metrics`, and `/health`, from a thread of its
+/// own until the process ends. Gives the address that it got. Anyone who can reach it can read them.
+pub fn serve_metrics(address: std::net::SocketAddr) -> Result<std::net::SocketAddr> {
+    tautline_identity::metrics::serve(address)
+        .map_err(|cause| Error::io(format_args!("cannot serve metrics on {address}"), cause))
+}

@@ -77,6 +77,12 @@ impl<T> Promise<T> {
 
 impl<T> Drop for Promise<T> {
     fn drop(&mut self) {
-        self.settle(|| Err(Error::closed())).into_iter().for_each(Waker::wake);
+        self.settle(|| Err(Error::closed())).into_iter().for_each(wake);
     }
+}
+
+/// A waker is the only code of the application that runs on a core, and its panic must not end that core.
+#[inline]
+pub(crate) fn wake(waker: Waker) {
+    let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| waker.wake()));
 }

@@ -31,9 +31,15 @@ impl Connection {
     }
 
     pub fn send(&mut self, message: &impl prost::Message) -> io::Result<()> {
-        let (mut plaintext, mut sealed) = (Vec::new(), Vec::new());
+        let mut plaintext = Vec::new();
         item::put_message(&mut plaintext, message);
-        self.link.sealer.seal_onto(&plaintext, &mut sealed);
+        self.send_bytes(&plaintext)
+    }
+
+    /// Sends encoded items, or part of one.
+    pub fn send_bytes(&mut self, plaintext: &[u8]) -> io::Result<()> {
+        let mut sealed = Vec::new();
+        self.link.sealer.seal_onto(plaintext, &mut sealed);
         self.socket.write_all(&sealed)
     }
 

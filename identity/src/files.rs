@@ -70,8 +70,46 @@ pub fn line_of(text: &str, offset: usize) -> usize {
 pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, String> {
     toml::from_str(text).map_err(|error| {
         let line = line_of(text, error.span().map_or(0, |span| span.start));
-        format!("line {line}: {}", Printable(error.message().trim()))
+        format!(
+            "line {line}: {}",
+            Printable(&explain(
+                error.message().trim(),
+                error.span().and_then(|span| text.get(span)).unwrap_or_default()
+            ))
+        )
     })
+}
+
+/// The one of `known` that `given` is most likely a slip for.
+pub fn closest<'a>(given: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let given = given.to_lowercase().replace('-', "_");
+    let scored = known
+        .map(|name| (strsim::jaro_winkler(&given, name), name))
+        .filter(|&(likeness, _)| likeness > 0.8);
+    scored.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, name)| name)
+}
+
+/// Puts serde's message into a user's words, with what to write instead of `found`.
+fn explain(message: &str, found: &str) -> String {
+    let mut names = message.split('`').skip(1).step_by(2);
+    if message.starts_with("unknown field")
+        && let Some(given) = names.next()
+        && let Some(meant) = closest(given, names)
+    {
+        return format!("unknown field `{given}`; did you mean `{meant}`?");
+    } else if found.contains(['“', '”', '‘', '’']) {
+        return "it has curly quotes; use straight ones".into();
+    }
+    let advice = match message.rsplit_once("expected ").map(|(_, expected)| expected) {
+        Some("usize" | "u32") => "a whole number without quotes or a unit, such as 65536",
+        Some("a boolean") => "true or false, without quotes",
+        Some("a sequence") => "a list in square brackets",
+        _ if message.contains("socket address") => {
+            return format!("{message}; use an IP address and a port, such as \"10.0.0.1:4747\"");
+        }
+        _ => return message.into(),
+    };
+    format!("{}expected {advice}", message.rsplit_once("expected ").map_or("", |(start, _)| start))
 }
 
 #[cfg(test)]

@@ -3,19 +3,28 @@
 //! Names and labels are fixed text, so nothing that a user wrote can reach the page.
 
 use parking_lot::Mutex;
+use std::collections::BTreeMap;
 use std::fmt::Write as _;
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+use tautline_protocol::message::Code;
 
 /// It is added to once for each flush, read or connection, never for each update.
 pub struct Counter(AtomicU64);
 
 impl Counter {
+    const fn new() -> Self {
+        Self(AtomicU64::new(0))
+    }
+
     #[inline]
     pub fn add(&self, count: usize) {
-        self.0.fetch_add(count as u64, Relaxed);
+        if IS_COUNTING.load(Relaxed) {
+            self.0.fetch_add(count as u64, Relaxed);
+        }
     }
 
     pub fn get(&self) -> u64 {
@@ -25,13 +34,14 @@ impl Counter {
 
 macro_rules! counters {
     ($($constant:ident $name:literal $help:literal,)*) => {
-        $(pub static $constant: Counter = Counter(AtomicU64::new(0));)*
+        $(pub static $constant: Counter = Counter::new();)*
         static COUNTERS: &[(&str, &str, &Counter)] = &[$(($name, $help, &$constant)),*];
     };
 }
 
 counters! {
     FLUSHED "updates_flushed_total" "Updates that publishers have flushed.",
+    DELIVERED "updates_delivered_total" "Updates that subscribers have handed to the application.",
     SENT_BYTES "sent_bytes_total" "Plaintext bytes handed to connections.",
     RECEIVED_BYTES "received_bytes_total" "Plaintext bytes taken from connections.",
     SPLICED_BYTES "spliced_bytes_total" "Bytes that the broker has moved through tunnels.",
@@ -42,52 +52,127 @@ counters! {
     FAILED_HANDSHAKES "failed_handshakes_total" "Connections that were refused or broke before they were open.",
 }
 
-/// Adds to the page, and says whether to be asked again.
-type Collector = Box<dyn Fn(&mut Page) -> bool + Send>;
+/// In the order of [`Code`].
+const REASONS: [&str; 7] =
+    ["other", "not_found", "denied", "unauthenticated", "limit", "invalid", "unsupported"];
+static REFUSALS: [Counter; REASONS.len()] = [const { Counter::new() }; _];
+/// Turns of up to 1 µs, 10 µs and so on to 100 ms, and longer ones.
+static TURNS: [Counter; 7] = [const { Counter::new() }; _];
+static TURN_NANOS: Counter = Counter::new();
+/// Until somebody can read them, the cores do not share the counters' cache lines.
+static IS_COUNTING: AtomicBool = AtomicBool::new(false);
+static OBSERVED: Mutex<Vec<Weak<dyn Observed>>> = Mutex::new(Vec::new());
 
-static COLLECTORS: Mutex<Vec<Collector>> = Mutex::new(Vec::new());
+pub fn start_counting() {
+    IS_COUNTING.store(true, Relaxed);
+}
 
+pub fn refused(code: Code) {
+    REFUSALS[code as usize].add(1);
+}
+
+/// A core has done the work that it began at `start`.
+#[inline]
+pub fn time_turn(start: Instant) {
+    if IS_COUNTING.load(Relaxed) {
+        let nanos = start.elapsed().as_nanos() as usize;
+        TURNS[(nanos.saturating_sub(1).max(100).ilog10() as usize - 2).min(TURNS.len() - 1)].add(1);
+        TURN_NANOS.add(nanos);
+    }
+}
+
+/// Something that has figures of its own.
+pub trait Observed: Send + Sync {
+    fn report(&self, page: &mut Page);
+}
+
+/// So that what is under a lock needs only to be `Send`.
+pub trait Guarded: Send {
+    fn report(&self, page: &mut Page);
+}
+
+impl<T: Guarded> Observed for Mutex<T> {
+    fn report(&self, page: &mut Page) {
+        self.lock().report(page);
+    }
+}
+
+/// It is asked for as long as it lives.
+pub fn observe(source: &Arc<impl Observed + 'static>) {
+    let mut all = OBSERVED.lock();
+    if all.len() == all.capacity() {
+        all.retain(|other| other.strong_count() > 0);
+    }
+    all.push(Arc::downgrade(source) as _);
+}
+
+/// Each family's help, and its samples by their labels. Equal samples add up.
 #[derive(Default)]
-pub struct Page(String);
+pub struct Page(BTreeMap<&'static str, (&'static str, BTreeMap<String, u64>)>);
 
 impl Page {
     /// A counter if the name ends in `_total`, else a gauge. Each sample has its labels, or none.
     pub fn family(
         &mut self,
-        name: &str,
-        help: &str,
+        name: &'static str,
+        help: &'static str,
         samples: impl IntoIterator<Item = (String, u64)>,
     ) {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(self.0, "# HELP taut_{name} {help}\n# TYPE taut_{name} {kind}");
-        for (labels, value) in samples {
-            let labels = if labels.is_empty() { labels } else { format!("{{{labels}}}") };
-            let _ = writeln!(self.0, "taut_{name}{labels} {value}");
-        }
+        let (_, family) = self.0.entry(name).or_insert((help, BTreeMap::new()));
+        samples.into_iter().for_each(|(labels, value)| *family.entry(labels).or_default() += value);
     }
 
-    pub fn single(&mut self, name: &str, help: &str, value: usize) {
+    pub fn single(&mut self, name: &'static str, help: &'static str, value: usize) {
         self.family(name, help, [(String::new(), value as u64)]);
     }
 }
 
-pub fn add_collector(collector: impl Fn(&mut Page) -> bool + Send + 'static) {
-    COLLECTORS.lock().push(Box::new(collector));
-}
-
-fn render() -> String {
-    let mut page = Page::default();
+fn render() -> Result<String, std::fmt::Error> {
+    let (mut page, mut text, sources) = (Page::default(), String::new(), OBSERVED.lock().clone());
     COUNTERS
         .iter()
         .for_each(|(name, help, counter)| page.single(name, help, counter.get() as usize));
-    COLLECTORS.lock().retain(|collect| collect(&mut page));
-    page.0
+    let refusals = REASONS
+        .iter()
+        .zip(&REFUSALS)
+        .map(|(reason, count)| (format!(r#"reason="{reason}""#), count.get()));
+    page.family("refusals_total", "Handshakes, requests and sessions that were refused.", refusals);
+    sources.iter().filter_map(Weak::upgrade).for_each(|source| source.report(&mut page));
+    for (name, (help, samples)) in page.0 {
+        writeln!(
+            text,
+            "# HELP taut_{name} {help}\n# TYPE taut_{name} {}",
+            if name.ends_with("_total") { "counter" } else { "gauge" }
+        )?;
+        for (labels, value) in samples {
+            writeln!(
+                text,
+                "taut_{name}{} {value}",
+                if labels.is_empty() { labels } else { format!("{{{labels}}}") }
+            )?;
+        }
+    }
+    text += "# HELP taut_turn_seconds The time of a core's turns that had work.\n# TYPE taut_turn_seconds histogram\n";
+    let mut turns = 0;
+    for (bound, count) in
+        ["1e-06", "1e-05", "0.0001", "0.001", "0.01", "0.1", "+Inf"].iter().zip(&TURNS)
+    {
+        turns += count.get();
+        writeln!(text, "taut_turn_seconds_bucket{{le=\"{bound}\"}} {turns}")?;
+    }
+    writeln!(
+        text,
+        "taut_turn_seconds_sum {}\ntaut_turn_seconds_count {turns}",
+        TURN_NANOS.get() as f64 / 1e9
+    )
+    .map(|()| text)
 }
 
 /// Serves `/metrics` and `/health` on a thread of its own, and gives the address that it got.
 pub fn serve(address: SocketAddr) -> io::Result<SocketAddr> {
     let listener = TcpListener::bind(address)?;
     let bound = listener.local_addr()?;
+    start_counting();
     let accept = move || loop {
         match listener.accept() {
             Ok((socket, _)) => drop(answer(socket)),
@@ -103,8 +188,9 @@ fn answer(mut socket: TcpStream) -> io::Result<()> {
     socket.set_read_timeout(patience).and_then(|()| socket.set_write_timeout(patience))?;
     let length = socket.read(&mut request)?;
     let (status, body) = match request[..length].split(|byte| b" ?".contains(byte)).nth(1) {
-        Some(b"/metrics") => ("200 OK", render()),
-        Some(b"/health") => ("200 OK", "ok\n".into()),
+        Some(b"/metrics") => ("200 OK", render().map_err(io::Error::other)?),
+        // Rendering takes every role's lock, so a process that is stuck does not answer.
+        Some(b"/health") => ("200 OK", render().map(|_| "ok\n".into()).map_err(io::Error::other)?),
         _ => ("404 Not Found", "try /metrics or /health\n".into()),
     };
     let head = format!(

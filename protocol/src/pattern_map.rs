@@ -12,7 +12,8 @@ pub struct PatternMap<V> {
 
 struct Node<V> {
     value: Option<V>,
-    children: AHashMap<Box<str>, Node<V>>,
+    /// Boxed, since a table for one child has room for four.
+    children: AHashMap<Box<str>, Box<Node<V>>>,
 }
 
 impl<V> Default for PatternMap<V> {
@@ -33,7 +34,7 @@ impl<V> PatternMap<V> {
             return self.exact.get_mut(pattern);
         }
         segments(pattern)
-            .try_fold(&mut self.wild, |node, s| node.children.get_mut(s))?
+            .try_fold(&mut self.wild, |node, s| node.children.get_mut(s).map(Box::as_mut))?
             .value
             .as_mut()
     }
@@ -70,7 +71,7 @@ impl<V> PatternMap<V> {
         let mut nodes = vec![&self.wild];
         while let Some(node) = nodes.pop() {
             node.value.iter().for_each(&mut visit);
-            nodes.extend(node.children.values());
+            nodes.extend(node.children.values().map(Box::as_ref));
         }
     }
 

@@ -2,7 +2,7 @@
 
 mod fanout;
 mod frames;
-mod host;
+pub mod host;
 mod idle_clients;
 mod machine;
 mod names;
@@ -56,6 +56,9 @@ struct Common {
     /// With --route edge: publish through the edge too, and so through its search node
     #[arg(long)]
     via_edge: bool,
+    /// Keep the counters of --metrics, to see what they cost
+    #[arg(long)]
+    counting: bool,
     /// Run only this half, against the control plane of --control or --config, for two hosts
     #[arg(long, value_enum)]
     half: Option<Half>,
@@ -134,6 +137,9 @@ pub fn run(global: &Global, workload: &Workload) -> Result<()> {
 fn measure<W: Halves>(global: &Global, workload: &W) -> Result<()> {
     let (common, settings) = (workload.common(), global.settings()?);
     common.cpu.into_iter().try_for_each(machine::pin)?;
+    if common.counting || W::NAME == "fanout" {
+        tautline_identity::metrics::start_counting();
+    }
     let config = Config::from(settings.clone()).route(common.route);
     let figures = match common.half {
         Some(Half::Publisher) => {

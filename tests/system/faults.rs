@@ -137,6 +137,9 @@ fn with_io_uring_forbidden_by_seccomp_the_fallback_starts_and_says_why() {
             assert!(process.says("using the epoll driver").contains("seccomp"));
         }
         site.run("get /a --driver io-uring").fails(1, "seccomp");
+        assert!(
+            site.run("doctor /a").succeeds().concat().contains("let the seccomp profile allow")
+        );
     });
     confined.join().unwrap();
 }

@@ -42,19 +42,25 @@ macro_rules! on_both_drivers_and_routes {
 
 mod broker;
 mod broker_nat;
+mod chaos;
 mod cluster;
 mod command;
+mod decoders;
 mod edge;
 mod edge_web;
 mod faults;
 mod grants;
+mod hardships;
 mod harness;
 #[cfg(feature = "kerberos")]
 mod kerberos;
 mod library;
+mod limits;
 mod oidc;
+mod operation;
 mod permissions;
 mod relay;
+mod samples;
 mod shm;
 mod streams;
 mod xdp;

@@ -70,7 +70,7 @@ impl Lan {
 }
 
 #[track_caller]
-fn takes(route: &Process, hops: &str) {
+pub fn takes(route: &Process, hops: &str) {
     eventually(&format!("the route is {hops}"), || {
         route.out.lock().last().is_some_and(|line| line.contains(&format!("here -> {hops}")))
     });

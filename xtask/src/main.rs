@@ -1,8 +1,11 @@
 //! `cargo xtask`: the tasks that need more than one cargo command.
 
+mod api;
+mod checks;
 mod compare;
 mod ebpf;
 mod install;
+mod package;
 
 use anyhow::{Context, Result};
 use std::process::{Command, ExitCode};
@@ -15,6 +18,13 @@ const USAGE: &str = "usage: cargo xtask TASK
   lint             check formatting, clippy, the documentation, the JavaScript and the Python
   compare [SECTION…] [--rounds N] [--seconds N]
                    measure Tautline beside its peers, and write docs/performance.md
+  simulate SEEDS   run the simulation for a number of seeds, or for FROM..TO
+  chaos [MINUTES]  kill, freeze and partition a real cluster under a stream
+  fuzz SECONDS [TARGET…]
+                   fuzz each decoder for that long
+  sanitize         run the library's unit tests under AddressSanitizer
+  package          build a .deb
+  api              record additions to the public interface
   ebpf             rebuild the committed XDP object
   ebpf test        run the XDP tests on a fresh build, and leave the committed object alone
   realm COMMAND…   run a command with a ticket and a keytab from a throw-away Kerberos realm";
@@ -24,10 +34,18 @@ fn main() -> ExitCode {
     let result = match arguments.split_first().map(|(task, rest)| (task.as_str(), rest)) {
         Some(("test", filters)) => test(filters, None),
         Some(("ebpf", [])) => ebpf::commit(),
-        Some(("ebpf", [word])) if word == "test" => {
-            ebpf::build().and_then(|object| test(&["xdp".into()], Some(object)))
-        }
+        Some(("ebpf", [word])) if word == "test" => ebpf::build().and_then(|object| {
+            test(&["xdp".into()], Some(("TAUT_TEST_XDP_OBJECT", object.into())))
+        }),
         Some(("lint", [])) => lint(),
+        Some(("simulate", [seeds])) => checks::simulate(seeds),
+        Some(("chaos", words @ ([] | [_]))) => {
+            checks::chaos(words.first().map_or("1", String::as_str))
+        }
+        Some(("fuzz", [seconds, targets @ ..])) => checks::fuzz(seconds, targets),
+        Some(("sanitize", [])) => checks::sanitize(),
+        Some(("package", [])) => package::build(),
+        Some(("api", [])) => api::record(),
         Some(("compare", words)) => compare::run_all(words),
         Some(("realm", words @ [_, ..])) => in_realm(words),
         _ => return (eprintln!("{USAGE}"), ExitCode::from(2)).1,
@@ -39,18 +57,18 @@ fn main() -> ExitCode {
 }
 
 /// The tests that need more than Rust are marked `ignore`, so that plain `cargo test` passes anywhere.
-fn test(filters: &[String], xdp_object: Option<std::path::PathBuf>) -> Result<()> {
+fn test(filters: &[String], variable: Option<(&str, std::ffi::OsString)>) -> Result<()> {
     install::packages(
         &[
             install::KERBEROS,
             &["libfaketime", "iproute2", "nftables", "conntrack", "tcpdump", "curl", "ethtool"],
-            &["chromium", "openssl", "python3-websockets"],
+            &["chromium", "openssl", "prometheus", "python3-websockets", "tmux"],
         ]
         .concat(),
     )?;
     install::node_modules()?;
     let mut cargo = command("cargo test --locked --workspace --features kerberos --no-fail-fast");
-    cargo.envs(xdp_object.map(|object| ("TAUT_TEST_XDP_OBJECT", object)));
+    cargo.envs(variable);
     if !xtask::shell::is_root() {
         // Only the test programs run as root, for their network namespaces. The build does not.
         cargo.args(["--config", "target.'cfg(unix)'.runner = ['sudo', '-E']"]);
@@ -64,13 +82,15 @@ fn lint() -> Result<()> {
     let tools = install::node_modules()?;
     run(&mut command("cargo fmt --all --check"))?;
     ebpf::lint()?;
+    run(&mut compare::peers("fmt --check"))?;
+    run(&mut compare::peers("clippy --locked -- -D warnings"))?;
+    run(&mut command("cargo fmt --check --manifest-path fuzz/Cargo.toml"))?;
     run(&mut command("cargo check --locked --package tautline"))?;
     run(&mut command("cargo check --locked --workspace"))?;
     run(&mut command(
         "cargo clippy --locked --workspace --all-targets --features kerberos -- -D warnings",
     ))?;
-    run(command("cargo doc --locked --package tautline --no-deps")
-        .env("RUSTDOCFLAGS", "-D warnings"))?;
+    api::check()?;
     for tool in ["eslint", "tsc"] {
         run(Command::new(tools.join(tool)).current_dir(xtask::shell::project()))?;
     }

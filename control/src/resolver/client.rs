@@ -9,7 +9,7 @@ use crate::permissions::Caller;
 use ahash::AHashSet;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Instant, UNIX_EPOCH};
 use tautline_protocol::message::control::{Change, Member, Query, Request, Response, Welcome};
 use tautline_protocol::message::{Code, Refusal};
 use tautline_protocol::pattern::Pattern;
@@ -302,6 +302,7 @@ impl Client<'_> {
         if welcome {
             let welcome = Welcome {
                 replica: cluster.instance,
+                time_ms: UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64,
                 root: cluster.root.clone(),
                 lease_ms: cluster.lease.as_millis() as u64,
                 grant_ms: store

@@ -72,6 +72,18 @@ impl Resolver {
         self.store.write().tick(&self.cluster, now);
     }
 
+    pub fn report(&self, page: &mut tautline_identity::metrics::Page) {
+        let store = self.store.read();
+        page.single("control_clients", "Clients that are connected.", store.clients.len());
+        page.single("control_publishers", "Publishers that hold a lease.", store.publishers.len());
+        page.single("control_names", "Names that are held.", store.names.len());
+        page.single(
+            "control_replicas",
+            "Live replicas, this one included.",
+            store.replicas.len() + 1,
+        );
+    }
+
     pub fn is_sweeping(&self) -> bool {
         self.store.read().is_sweeping()
     }

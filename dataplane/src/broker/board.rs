@@ -133,15 +133,6 @@ impl Board {
         self.doorbells[core].ring();
     }
 
-    pub fn report(&self, page: &mut tautline_identity::metrics::Page) {
-        page.single(
-            "broker_listeners",
-            "Listeners that are connected.",
-            self.listeners.index.len(),
-        );
-        page.single("broker_tunnels", "Tunnels that are open or being opened.", self.tunnels);
-    }
-
     pub fn drain(&mut self) {
         (0..self.mail.len()).for_each(|core| self.post(core, Mail::Drain));
     }
@@ -264,5 +255,16 @@ impl Board {
     pub fn end_tunnel(&mut self, identity: u32) {
         self.tunnels -= 1;
         self.uncount(identity, 1);
+    }
+}
+
+impl tautline_identity::metrics::Guarded for Board {
+    fn report(&self, page: &mut tautline_identity::metrics::Page) {
+        page.single(
+            "broker_listeners",
+            "Listeners that are connected.",
+            self.listeners.index.len(),
+        );
+        page.single("broker_tunnels", "Tunnels that are open or being opened.", self.tunnels);
     }
 }

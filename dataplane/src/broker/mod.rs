@@ -35,7 +35,7 @@ impl Broker {
             settings.server.advertise.map_or_else(|| address::reachable(settings, bound), Ok)?;
         let cores = reactor.doorbells().len();
         let board = Arc::new(Mutex::new(Board::new(settings.broker.clone(), reactor.doorbells())));
-        let (keyed, observed) = (board.clone(), Arc::downgrade(&board));
+        let keyed = board.clone();
         let with_new_secret = move || {
             let secret = tautline_protocol::key::random::<32>();
             keyed.lock().add_secret(&secret);
@@ -48,9 +48,7 @@ impl Broker {
         enrolment.with(|enrolment| {
             enrolment.join_repeatedly(lifetime, Box::new(with_new_secret), Instant::now())
         });
-        tautline_identity::metrics::add_collector(move |page| {
-            observed.upgrade().inspect(|board| board.lock().report(page)).is_some()
-        });
+        tautline_identity::metrics::observe(&board);
         for core in 0..cores {
             let (socket, board) = (
                 socket.try_clone().map_err(|cause| Error::io("cannot share the socket", cause))?,

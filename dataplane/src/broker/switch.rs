@@ -89,6 +89,10 @@ fn say(socket: BorrowedFd<'_>, bytes: &[u8]) -> bool {
 
 /// Closing over unread bytes would reset the connection, and the reason could be lost with it.
 fn refuse(socket: BorrowedFd<'_>, status: Status) {
+    Status::check(status as u8)
+        .err()
+        .into_iter()
+        .for_each(|refusal| tautline_identity::metrics::refused(refusal.code()));
     let _ = recv(socket, &mut [0; 4096], RecvFlags::empty());
     say(socket, &[status as u8]);
 }

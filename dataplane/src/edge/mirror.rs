@@ -224,11 +224,9 @@ impl Node {
         let Some(at) = holders.iter().position(|holder| holder.0 == origin) else { return };
         holders.remove(at);
         match holders.last().cloned() {
-            // Its value goes with it, and the one before it is current again.
+            // Its value goes with it. The one before it is current again, and is no new change.
             Some((other, sequence, value)) if lost || at == holders.len() => {
-                if lost {
-                    self.interrupt(id, true);
-                }
+                self.interrupt(id, true);
                 self.set_value(id, other, sequence, &value);
             }
             Some(_) => {}

@@ -14,7 +14,7 @@ mod origin;
 mod peers;
 mod ring;
 mod search;
-mod web;
+pub(crate) mod web;
 mod writes;
 
 use crate::publisher::Outlet;
@@ -25,7 +25,6 @@ use node::{Node, Parts};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tautline_identity::metrics;
 use tautline_protocol::handshake::Bare;
 use tautline_protocol::message::control::{Query, Routes};
 use tautline_protocol::message::hello::Purpose;
@@ -106,12 +105,11 @@ impl Edge {
             (node.with(|node| node.links().listen(socket, Arc::new(|| Box::new(Bare)))), bound).1
         });
 
-        let (on_members, observed) = (node.with(|node| node.member_watcher()), node.clone());
+        let on_members = node.with(|node| node.member_watcher());
         enrolment.with(|enrolment| {
             enrolment.watch_members(on_members);
             enrolment.stand(Query::Join(member("edge", advertised)), Instant::now());
         });
-        metrics::add_collector(move |page| (observed.with(|node| node.report(page)), true).1);
         enrolment.await_joining(&reactor)?;
         match registered.map(Pending::wait) {
             Some(Err(cause)) if cause.kind() != ErrorKind::Unreachable => Err(cause),

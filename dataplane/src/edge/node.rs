@@ -121,49 +121,7 @@ impl Node {
     }
 
     pub fn take_on(&mut self, socket: OwnedFd, purpose: Purpose, handshakes: Handshakes) {
-        self.arriving.insert(self.links.take_on(socket, handshakes), purpose);
-    }
-
-    pub fn report(&self, page: &mut Page) {
-        let [entries, cached] = self.search.table.sizes();
-        for (name, help, value) in [
-            (
-                "edge_nodes",
-                "Nodes that this one is linked to, itself included.",
-                self.peers.open().len(),
-            ),
-            ("edge_ring_nodes", "Search nodes on this node's ring.", self.origin.ring.len()),
-            (
-                "edge_patterns",
-                "Patterns that this edge's sessions want, each with one upstream subscription.",
-                self.interests.count,
-            ),
-            (
-                "edge_broadcasts_total",
-                "Subscriptions and unsubscriptions broadcast to the cluster.",
-                self.interests.broadcasts as usize,
-            ),
-            ("edge_table_entries", "Pairs of pattern and edge in the whole table.", entries),
-            ("edge_cached_addresses", "Addresses in the search cache.", cached),
-            (
-                "edge_searches_total",
-                "Publications that this node has looked up.",
-                self.search.searched as usize,
-            ),
-            (
-                "edge_mirrored_paths",
-                "Paths whose last value it keeps for its subscribers.",
-                self.mirror.len(),
-            ),
-            ("edge_published_paths", "Paths that its clients publish.", self.origin.len()),
-            (
-                "edge_clients",
-                "Web clients and publishers that are connected.",
-                self.web.len() + self.feeds.len(),
-            ),
-        ] {
-            page.single(name, help, value);
-        }
+        self.arriving.insert(self.links.take_on(socket, crate::Route::Edge, handshakes), purpose);
     }
 
     /// Its clients go to other edges. It stays until what it has taken on has been delivered.
@@ -337,6 +295,48 @@ impl Role for Node {
             && let Some(promise) = self.leaving.as_mut().and_then(Option::take)
         {
             promise.keep(Ok(()), &mut self.links);
+        }
+    }
+
+    fn report(&self, page: &mut Page) {
+        let [entries, cached] = self.search.table.sizes();
+        for (name, help, value) in [
+            (
+                "edge_nodes",
+                "Nodes that this one is linked to, itself included.",
+                self.peers.open().len(),
+            ),
+            ("edge_ring_nodes", "Search nodes on this node's ring.", self.origin.ring.len()),
+            (
+                "edge_patterns",
+                "Patterns that this edge's sessions want, each with one upstream subscription.",
+                self.interests.count,
+            ),
+            (
+                "edge_broadcasts_total",
+                "Subscriptions and unsubscriptions broadcast to the cluster.",
+                self.interests.broadcasts as usize,
+            ),
+            ("edge_table_entries", "Pairs of pattern and edge in the whole table.", entries),
+            ("edge_cached_addresses", "Addresses in the search cache.", cached),
+            (
+                "edge_searches_total",
+                "Publications that this node has looked up.",
+                self.search.searched as usize,
+            ),
+            (
+                "edge_mirrored_paths",
+                "Paths whose last value it keeps for its subscribers.",
+                self.mirror.len(),
+            ),
+            ("edge_published_paths", "Paths that its clients publish.", self.origin.len()),
+            (
+                "edge_clients",
+                "Web clients and publishers that are connected.",
+                self.web.len() + self.feeds.len(),
+            ),
+        ] {
+            page.single(name, help, value);
         }
     }
 

@@ -116,8 +116,10 @@ impl Batch {
         let mut wait = Wait::new(timeout.min(LONGEST));
         let flushed = self
             .publisher
-            .block_on(None, |state, waker| state.flush(&self.encoded, &mut wait, waker));
-        flushed.inspect(|_| self.encoded.clear())
+            .block_on(None, |state, waker| state.flush(&self.encoded, &mut wait, waker))?;
+        let turned = self.publisher.0.reactor.keep_turning();
+        self.encoded.clear();
+        turned.map(|()| flushed)
     }
 
     /// As [`Batch::flush`], without blocking the thread. If cancelled, it has sent nothing.

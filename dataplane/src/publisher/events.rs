@@ -46,11 +46,12 @@ pub enum PublisherEvent {
 pub struct Client {
     address: SocketAddr,
     principal: Option<Arc<str>>,
+    pub(super) route: crate::Route,
 }
 
 impl Client {
-    pub(super) fn new(address: SocketAddr) -> Self {
-        Self { address, principal: None }
+    pub(super) fn new(address: SocketAddr, route: crate::Route) -> Self {
+        Self { address, route, principal: None }
     }
 
     pub(super) fn identify(&mut self, principal: &str) {

@@ -75,10 +75,7 @@ impl State {
         }
         while let Some(&link) = self.full.iter().find(|&&link| blocks(self, link)) {
             let (client, bytes) = (&self.sessions[link].client, self.links.backlog(link));
-            tracing::warn!(
-                "evicted the subscriber {client}: it left {bytes} bytes unread for {:?}",
-                wait.timeout
-            );
+            tracing::warn!(subscriber = %client, unread_bytes = bytes, "evicted a subscriber that stayed full for {:?}", wait.timeout);
             self.links.abort(link);
             self.end_session(link);
             wait.evicted += 1;

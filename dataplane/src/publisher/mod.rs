@@ -4,6 +4,7 @@ mod batch;
 mod events;
 mod flush;
 mod guard;
+mod laggards;
 mod outlet;
 mod reach;
 mod requests;
@@ -85,7 +86,8 @@ impl Publisher {
         let (path, value, mut wait) = self.prepare(path.as_ref(), value)?;
         let key =
             self.block_on(None, |state, waker| state.publish(&path, &value, &mut wait, waker))?;
-        Ok(Published::new(key, self))
+        let published = Published::new(key, self);
+        self.0.reactor.submit_if_rung().map(|()| published)
     }
 
     /// As [`Publisher::publish`], without blocking the thread.
@@ -173,13 +175,12 @@ impl Publisher {
         mut poll: impl FnMut(&mut State, Option<&Waker>) -> Poll<Result<T>>,
     ) -> Result<T> {
         let Shared { hub, reactor, .. } = &*self.0;
-        let result = match hub.with(|state| poll(state, None)) {
+        match hub.with(|state| poll(state, None)) {
             Poll::Ready(result) => result,
             Poll::Pending => {
                 reactor.block_on(timeout, |waker| hub.with(|state| poll(state, Some(waker))))
             }
-        };
-        reactor.submit_if_rung().and(result)
+        }
     }
 
     async fn when<T>(&self, mut poll: impl FnMut(&mut State, Option<&Waker>) -> Poll<T>) -> T {

@@ -79,7 +79,10 @@ impl Outlet {
     /// Takes on the sockets that it is given.
     pub fn door(&self) -> impl Fn(OwnedFd) + Send + use<> {
         let (hub, handshakes) = (self.hub.clone(), self.handshakes.clone());
-        move |socket| _ = hub.with(|state| state.links.take_on(socket, handshakes.clone()))
+        move |socket| {
+            _ = hub
+                .with(|state| state.links.take_on(socket, crate::Route::Edge, handshakes.clone()))
+        }
     }
 
     pub fn key(&self) -> tautline_protocol::key::SecretKey {

@@ -93,7 +93,7 @@ impl Owned for RelayNode {
     }
 
     fn take_on(&self, socket: OwnedFd) {
-        self.hub.with(|state| state.links.take_on(socket, self.handshakes.clone()));
+        self.hub.with(|state| state.links.take_on(socket, Route::Relay, self.handshakes.clone()));
     }
 
     fn has_stopped(&self) -> bool {

@@ -7,6 +7,7 @@ use super::table::Member;
 use crate::route::LinkId;
 use crate::{Path, Pattern, Result};
 use std::time::{Duration, Instant};
+use tautline_identity::metrics;
 use tautline_protocol::message::session::{Announce, Answer, Ask, Tell, Write};
 use tautline_protocol::message::{Code, Empty, Refusal};
 use tautline_protocol::path::ancestors;
@@ -61,6 +62,7 @@ impl State {
             Ask::Refresh(path) => session.jobs.push_back(Job::Refresh(Path::new(&path)?)),
             Ask::Write(write) => self.write(link, write)?,
             Ask::Consumed(_) => session.conflation.acknowledged(),
+            Ask::Laggards(_) => self.tell_laggards(link, now),
         }
         Ok(())
     }
@@ -76,7 +78,7 @@ impl State {
         self.registrar.note_subscription();
         let wild = pattern.as_path().is_none();
         if session.request_count >= self.settings.max_subscriptions
-            || wild && session.speculative_bytes > MAX_SPECULATIVE_BYTES
+            || wild && !self.is_mirror && session.speculative_bytes > MAX_SPECULATIVE_BYTES
         {
             let refusal = Refusal::new(
                 Code::Limit,
@@ -123,6 +125,7 @@ impl State {
     }
 
     pub fn answer(&mut self, link: LinkId, request: u64, refusal: Option<Refusal>) {
+        refusal.iter().for_each(|refusal| metrics::refused(refusal.code()));
         self.tell(link, Tell::Subscribed(Answer { request, refusal, ..Answer::default() }));
     }
 
@@ -363,6 +366,7 @@ impl State {
                 return Ok(());
             }
         };
+        metrics::refused(code);
         self.tell(
             link,
             Tell::Reply(Answer {

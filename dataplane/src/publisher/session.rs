@@ -48,6 +48,8 @@ pub(super) struct Session {
     /// When a frame last left, or the shutdown began.
     pub progress_at: Instant,
     pub said_goodbye: bool,
+    /// When it was last told of the slow subscribers.
+    pub laggards_at: Option<Instant>,
 }
 
 pub(super) struct HeldGrant {
@@ -124,6 +126,7 @@ impl Session {
             opened_at,
             progress_at,
             said_goodbye,
+            laggards_at: None,
         }
     }
 
@@ -171,7 +174,7 @@ impl Session {
 
 /// Roughly what holding a pattern costs.
 pub(super) fn weight(pattern: &str) -> usize {
-    2 * pattern.len() + 256 * segments(pattern).count()
+    2 * pattern.len() + 512 * segments(pattern).count()
 }
 
 impl Conflation {

@@ -18,9 +18,10 @@ use smallvec::SmallVec;
 use std::collections::BTreeSet;
 use std::task::{Poll, Waker, ready};
 use std::time::{Duration, Instant};
+use tautline_identity::metrics::{self, Page};
 use tautline_identity::settings::{self, Settings};
 use tautline_protocol::item;
-use tautline_protocol::limits::{CONTROL_MESSAGE_BYTES, SESSION_MESSAGE_BYTES};
+use tautline_protocol::limits::{CONTROL_MESSAGE_BYTES, FRAME_BYTES, SESSION_MESSAGE_BYTES};
 use tautline_protocol::message::session::{Tell, ToPublisher, ToSubscriber};
 use tautline_protocol::message::{Code, Empty, Refusal};
 use tautline_protocol::path_map::PathMap;
@@ -250,9 +251,10 @@ impl State {
         }
     }
 
-    /// Ends a session, with the reason if that does not have to queue behind a backlog.
+    /// Ends a session, with the reason if that does not have to queue behind a long backlog.
     pub fn refuse(&mut self, link: LinkId, refusal: Refusal) {
-        if self.links.backlog(link) == 0 {
+        metrics::refused(refusal.code());
+        if self.links.backlog(link) <= FRAME_BYTES {
             self.tell(link, Tell::Refused(refusal));
             self.links.finish(link);
         } else {
@@ -358,7 +360,8 @@ impl Role for State {
         {
             return;
         }
-        let (client, heartbeat) = (Client::new(opened.address), self.settings.heartbeat.0);
+        let (client, heartbeat) =
+            (Client::new(opened.address, opened.route), self.settings.heartbeat.0);
         self.sessions.insert(
             link,
             Session::new(
@@ -481,6 +484,22 @@ impl Role for State {
         if !self.is_serving() {
             self.advance_shutdown(now);
         }
+    }
+
+    fn report(&self, page: &mut Page) {
+        let backlog = self.sessions.keys().map(|link| self.links.backlog(link)).sum();
+        page.single("backlog_bytes", "Bytes that wait to be sent to subscribers.", backlog);
+        page.single(
+            "full_subscribers",
+            "Subscribers whose backlog has reached its limit.",
+            self.full.len(),
+        );
+        page.single("published_paths", "Paths that are published.", self.table.ids.len());
+        let routes = self
+            .sessions
+            .values()
+            .map(|session| (format!(r#"route="{}""#, session.client.route), 1));
+        page.family("subscribers", "Sessions with subscribers.", routes);
     }
 
     fn stopped(&mut self) {

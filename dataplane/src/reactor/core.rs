@@ -7,6 +7,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
+use tautline_identity::metrics;
 
 /// Something that owns descriptors on a core.
 pub(crate) trait Service {
@@ -104,6 +105,7 @@ impl Core {
         worked |= self.run_services(now);
         if worked {
             self.last_work = now;
+            metrics::time_turn(now);
         }
         Ok(worked)
     }

@@ -16,6 +16,7 @@ pub(crate) use doorbell::Doorbell;
 pub(crate) use io::{Completion, Interest, Io, Owner, Token};
 
 use self::core::Core;
+use crate::surroundings::simulated;
 use crate::{Config, Driver, Error, ErrorKind, Idle, Result};
 use park::Parker;
 use std::cell::RefCell;
@@ -48,6 +49,11 @@ struct Inner {
 impl Reactor {
     /// Starts a thread for each core.
     pub fn threaded(config: &Config) -> Result<Self> {
+        if let Some(reactor) = simulated(|around| {
+            Self::inline(config).inspect(|reactor| around.adopt(reactor.clone()))
+        }) {
+            return reactor;
+        }
         let settings = &config.0.reactor;
         let cores = settings.cores.unwrap_or(settings.pin.len().max(1));
         if !(1..=MAX_CORES).contains(&cores)
@@ -136,10 +142,26 @@ impl Reactor {
     /// On an inline core's own thread, sends what is queued. Other cores have been rung already.
     #[inline]
     pub(crate) fn submit_if_rung(&self) -> Result<()> {
-        if !self.0.threads.is_empty() || !self.0.doorbells[0].has_rung() {
+        if !self.0.threads.is_empty()
+            || !self.0.doorbells[0].has_rung()
+            || simulated(|_| ()).is_some()
+        {
             return Ok(());
         }
         self.on_own_core(Core::submit).unwrap_or(Ok(()))
+    }
+
+    /// As [`Reactor::submit_if_rung`], but also takes in what has completed, so that a caller who
+    /// only ever flushes still serves new subscribers and sends that were blocked.
+    #[inline]
+    pub(crate) fn keep_turning(&self) -> Result<()> {
+        simulated(|_| Ok(())).or_else(|| self.on_own_core(Core::submit)).unwrap_or(Ok(()))
+    }
+
+    #[cfg(feature = "testing")]
+    pub(crate) fn halt(&self) {
+        let is_own = |core: &mut Core| Arc::ptr_eq(&core.doorbell, &self.0.doorbells[0]);
+        drop(INLINE.with_borrow_mut(|cores| cores.extract_if(.., is_own).next()));
     }
 
     /// Whether the cores run while this thread blocks.
@@ -160,6 +182,15 @@ impl Reactor {
                 format_args!("no answer within {:?}", timeout.unwrap_or_default()),
             )
         };
+        while simulated(|_| ()).is_some() {
+            match poll(Waker::noop()) {
+                Poll::Ready(result) => return result,
+                Poll::Pending if deadline.is_some_and(|at| at <= Instant::now()) => {
+                    return Err(timed_out());
+                }
+                Poll::Pending => simulated(|around| around.wait()),
+            };
+        }
         let inline = self.on_own_core(|core| {
             let (waker, mut expired) = (Waker::from(core.doorbell.clone()), false);
             loop {

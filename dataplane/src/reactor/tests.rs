@@ -112,3 +112,107 @@ fn closing_with_operations_in_flight_ends_them_and_spares_the_next_socket() {
         }
     });
 }
+
+#[test]
+fn more_completions_than_the_queue_holds_are_all_handed_over() {
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
+    rustix::process::setrlimit(
+        rustix::process::Resource::Nofile,
+        rustix::process::Rlimit { current: limit.maximum, ..limit },
+    )
+    .unwrap();
+    on_both_drivers(|io| {
+        // Four completions each, and io_uring's queue holds 4,096.
+        let mut peers: Vec<_> = (0..1500).map(|_| pair(io)).collect();
+        for (token, peer) in &mut peers {
+            peer.write_all(b"x").unwrap();
+            [Interest::Read, Interest::Write]
+                .into_iter()
+                .for_each(|interest| io.watch(*token, interest));
+            io.send(*token, vec![1]);
+            io.receive(*token, true);
+        }
+        let mut left = 4 * peers.len();
+        until(io, |_, _| (left -= 1, left == 0).1);
+    });
+}
+
+#[test]
+fn a_driver_can_be_dropped_with_operations_in_flight_and_while_unwinding() {
+    for (driver, panics) in [(Driver::Auto, false), (Driver::Auto, true), (Driver::Epoll, true)] {
+        let (doorbell, mut peers) = (Doorbell::new().unwrap(), Vec::new());
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+            let mut io = io::open(driver, doorbell.eventfd.as_fd(), false).unwrap();
+            for _ in 0..50 {
+                let (token, mut peer) = pair(&mut *io);
+                io.receive(token, true);
+                io.send(token, vec![9; 1 << 20]);
+                peer.write_all(b"x").unwrap();
+                peers.push(peer);
+            }
+            until(&mut *io, |_, _| (assert!(!panics, "the callback panics"), true).1);
+        }));
+        assert_eq!(outcome.is_err(), panics);
+        // Were a send still in flight, it would now carry these bytes.
+        let _reused: Vec<_> = (0..50).map(|_| vec![0u8; 1 << 20]).collect();
+        for mut peer in peers {
+            let mut bytes = Vec::new();
+            let _ = peer.read_to_end(&mut bytes);
+            assert!(bytes.len() < 1 << 20 && bytes.iter().all(|&byte| byte == 9));
+        }
+    }
+}
+
+#[test]
+fn random_operations_on_reused_descriptors_never_cross_streams() {
+    on_both_drivers(|io| {
+        // Each socket echoes only its own mark, and says whether a send is in flight.
+        let (mut random, mut open) =
+            (fastrand::Rng::with_seed(5), Vec::<(Token, UnixStream, u8, bool)>::new());
+        let mut received = 0;
+        for round in 0..20_000 {
+            let at = random.usize(..open.len().max(1));
+            match (random.u8(..12), open.get_mut(at)) {
+                (0, _) | (_, None) => {
+                    let (token, peer) = pair(io);
+                    peer.set_nonblocking(true).unwrap();
+                    open.push((token, peer, round as u8, false));
+                }
+                (1, _) => io.close(open.swap_remove(at).0),
+                (2 | 3, Some((token, ..))) => io.receive(*token, random.u8(..4) > 0),
+                (4, Some((token, ..))) => {
+                    io.watch(*token, if random.bool() { Interest::Read } else { Interest::Write })
+                }
+                (5 | 6, Some((token, _, mark, is_sending @ false))) => {
+                    (io.send(*token, vec![*mark; 1 << random.u8(..20)]), *is_sending = true).0
+                }
+                (7 | 8, Some((_, peer, mark, _))) => {
+                    let mut bytes = Vec::new();
+                    let _ = (peer.read_to_end(&mut bytes), peer.write(&bytes));
+                    assert!(bytes == vec![*mark; bytes.len()]);
+                }
+                _ => {
+                    io.wait(Some(Duration::ZERO)).unwrap();
+                    io.drain(&mut |_, token, completion| {
+                        let (.., mark, is_sending) =
+                            open.iter_mut().find(|(own, ..)| *own == token).expect("it was closed");
+                        match completion {
+                            Completion::Received(bytes) => {
+                                (
+                                    assert!(bytes == vec![*mark; bytes.len()]),
+                                    received += bytes.len(),
+                                )
+                                    .0
+                            }
+                            Completion::Sent(_, result) => {
+                                assert!(result.is_ok() && std::mem::take(is_sending))
+                            }
+                            _ => {}
+                        }
+                    });
+                }
+            }
+        }
+        assert!(received > 1 << 20);
+    });
+}

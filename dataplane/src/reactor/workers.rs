@@ -23,6 +23,9 @@ static WORK: Condvar = Condvar::new();
 
 /// Runs `job` soon. If no thread can be started it stays queued, and the caller's deadline applies.
 pub(crate) fn spawn(job: impl FnOnce() + Send + 'static) {
+    if crate::surroundings::simulated(|_| ()).is_some() {
+        return job();
+    }
     let mut pool = POOL.lock();
     pool.jobs.push_back(Box::new(job));
     if pool.jobs.len() > pool.idle && pool.threads < THREADS {

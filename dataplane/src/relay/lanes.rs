@@ -6,7 +6,7 @@
 use super::{Hop, digest, is_newer, socket_address};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
-use tautline_ebpf::packet::{Address, Head, kind};
+use tautline_ebpf::packet::{Address, Head, MAX_DATAGRAM, PROBE_BYTES, kind};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// Between probes while one is unanswered, and between steps of tightening.
@@ -32,7 +32,8 @@ struct Lane {
 pub(super) struct Lanes {
     requester: u64,
     lanes: Vec<Lane>,
-    /// The ids from the root down, as probes carry them.
+    /// The ids from the root down, as probes carry them. Zeros make a probe as large as any data, so
+    /// that a path with a small MTU cannot be proven.
     lineage: Vec<u8>,
     active: usize,
     heard_at: Instant,
@@ -63,7 +64,8 @@ impl Lanes {
 
     /// Starts again from the root, if the lineage is not the one that it has.
     pub fn set_lineage(&mut self, hops: Vec<Hop>, now: Instant) {
-        let lineage: Vec<u8> = hops.iter().rev().flat_map(|hop| hop.id.to_le_bytes()).collect();
+        let mut lineage: Vec<u8> = hops.iter().rev().flat_map(|hop| hop.id.to_le_bytes()).collect();
+        lineage.resize(MAX_DATAGRAM - PROBE_BYTES, 0);
         if lineage != self.lineage {
             let lane = |hop| Lane {
                 hop,

@@ -19,7 +19,6 @@ mod tls;
 pub(crate) mod xdp;
 
 use crate::Result;
-use rustix::time::{ClockId, clock_gettime};
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use tautline_ebpf::packet::{Address, Head, kind};
 use tautline_ebpf::siphash::Key;
@@ -41,8 +40,11 @@ fn socket_address(address: &Address) -> SocketAddr {
 }
 
 /// Milliseconds on the clock that XDP reads too.
+#[allow(unsafe_code)]
 pub fn clock_ms() -> u64 {
-    let now = clock_gettime(ClockId::MonotonicCoarse);
+    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: it writes only to `now`. It goes through libc, as `Instant` does, so that one clock can stand in for both.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC_COARSE, &mut now) };
     now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
 }
 

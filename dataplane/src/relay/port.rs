@@ -2,6 +2,7 @@
 
 use super::{address, socket_address};
 use crate::reactor::{Interest, Io, Owner, Token};
+use crate::surroundings::simulated;
 use socket2::SockRef;
 use std::io::{self, IoSlice};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -13,6 +14,7 @@ const BUFFER_BYTES: usize = 4 << 20;
 
 pub(super) struct Port {
     socket: UdpSocket,
+    pub own: SocketAddr,
     /// The driver watches a duplicate.
     token: Option<Token>,
     pub is_readable: bool,
@@ -20,13 +22,21 @@ pub(super) struct Port {
 
 impl Port {
     pub fn bind(own: SocketAddr) -> io::Result<Self> {
+        if let Some(bound) = simulated(|around| around.bind(own)) {
+            return bound.map(|(socket, own)| Self {
+                socket: socket.into(),
+                own,
+                token: None,
+                is_readable: true,
+            });
+        }
         let socket = UdpSocket::bind(own)?;
         socket.set_nonblocking(true)?;
         // The kernel caps these at net.core.rmem_max and wmem_max.
         SockRef::from(&socket)
             .set_recv_buffer_size(BUFFER_BYTES)
             .and_then(|()| SockRef::from(&socket).set_send_buffer_size(BUFFER_BYTES))?;
-        Ok(Self { socket, token: None, is_readable: true })
+        Ok(Self { own: socket.local_addr()?, socket, token: None, is_readable: true })
     }
 
     /// Keeps `port` if it can reach `peer`, and else replaces it. It stays on loopback if the peer is.
@@ -37,14 +47,10 @@ impl Port {
             }
             IpAddr::V6(ip) => if ip.is_loopback() { ip } else { Ipv6Addr::UNSPECIFIED }.into(),
         };
-        if !port.as_ref().is_some_and(|port| port.own().is_ok_and(|own| own.ip() == ip)) {
+        if !port.as_ref().is_some_and(|port| port.own.ip() == ip) {
             port.replace(Self::bind((ip, 0).into())?).into_iter().for_each(|mut old| old.close(io));
         }
         Ok(())
-    }
-
-    pub fn own(&self) -> io::Result<SocketAddr> {
-        self.socket.local_addr()
     }
 
     pub fn is(&self, token: Token) -> bool {
@@ -57,6 +63,13 @@ impl Port {
 
     /// A datagram that cannot be sent is lost, like any other.
     pub fn send(&self, head: &Head, payload: &[u8], to: &Address) {
+        if simulated(|around| {
+            around.send(self.own, socket_address(to), [head.bytes(), payload].concat())
+        })
+        .is_some()
+        {
+            return;
+        }
         let _ = SockRef::from(&self.socket).send_to_vectored(
             &[IoSlice::new(head.bytes()), IoSlice::new(payload)],
             &socket_address(to).into(),
@@ -76,7 +89,9 @@ impl Port {
         }
         let mut buffer = [0; MAX_DATAGRAM + 1];
         for _ in 0..if self.is_readable { SHARE } else { 0 } {
-            match self.socket.recv_from(&mut buffer) {
+            match simulated(|around| around.receive(self.own, &mut buffer))
+                .unwrap_or_else(|| self.socket.recv_from(&mut buffer))
+            {
                 Ok((length, source)) => take(self, Head::parse(&buffer[..length]), address(source)),
                 Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {
                     self.token.inspect(|&token| io.watch(token, Interest::Read));

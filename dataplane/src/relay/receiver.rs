@@ -13,7 +13,7 @@ use ahash::AHashMap;
 use slotmap::SecondaryMap;
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
-use tautline_ebpf::packet::{Address, Head, kind};
+use tautline_ebpf::packet::{Address, Head, MAX_DATAGRAM, kind};
 use tautline_ebpf::rule::{self, Outcome};
 use tautline_identity::settings::Settings;
 
@@ -98,7 +98,12 @@ impl Receiver {
                 match rule::authenticate(head, asker, source, now_ms / 1000, &mut self.book) {
                     Ok(neighbour) => {
                         self.request(head, payload, asker, now).into_iter().for_each(|response| {
-                            port.send(&response.tagged(&neighbour.side.key), &[], source)
+                            // The way back must be proven for the same size.
+                            port.send(
+                                &response.tagged(&neighbour.side.key),
+                                &[0; MAX_DATAGRAM][..payload.len()],
+                                source,
+                            )
                         })
                     }
                     Err(Outcome::Stranger | Outcome::Moved) => {

@@ -42,10 +42,17 @@ impl Relay {
     pub fn start(config: &Config) -> Result<Self> {
         let (settings, reactor) = (&config.0, Reactor::threaded(config)?);
         // Answers must leave from the address that was asked, so it binds to just one.
-        let own = address::reachable(settings, address::for_server(settings, DEFAULT_PORT)?)?;
-        let bound = Port::bind(own).and_then(|port| Ok((port.own()?, port)));
-        let (own, port) =
-            bound.map_err(|cause| Error::io(format_args!("cannot listen on UDP {own}"), cause))?;
+        let listen = address::for_server(settings, DEFAULT_PORT)?;
+        let advertised = settings.server.advertise.filter(|given| {
+            listen.ip().is_unspecified() && std::net::UdpSocket::bind((given.ip(), 0)).is_ok()
+        });
+        let own = advertised.map_or_else(
+            || address::reachable(settings, listen),
+            |given| Ok((given.ip(), listen.port()).into()),
+        )?;
+        let port = Port::bind(own)
+            .map_err(|cause| Error::io(format_args!("cannot listen on UDP {own}"), cause))?;
+        let own = port.own;
         let (forwarder, book) = match Forwarder::start(&settings.relay, own)? {
             Some((forwarder, book)) => (Some(forwarder), book),
             None => (
@@ -69,10 +76,7 @@ impl Relay {
         )?;
         sponsorship.attach(0, now);
         let shared = Arc::new(Mutex::new(Shared { forwarder, ..Shared::default() }));
-        let observed = Arc::downgrade(&shared);
-        metrics::add_collector(move |page| {
-            observed.upgrade().inspect(|shared| shared.lock().report(page)).is_some()
-        });
+        metrics::observe(&shared);
         let forwarding = move |owner| Forwarding {
             owner,
             port: Some(port),
@@ -99,7 +103,7 @@ impl Drop for Relay {
     }
 }
 
-impl Shared {
+impl metrics::Guarded for Shared {
     fn report(&self, page: &mut Page) {
         let in_kernel = self
             .forwarder

@@ -6,7 +6,7 @@ use crate::Reactor;
 use crate::reactor::Doorbell;
 use parking_lot::Mutex;
 use std::sync::Arc;
-use std::task::Waker;
+use tautline_identity::metrics::{self, Observed, Page};
 
 pub(crate) struct Hub<R> {
     role: Mutex<R>,
@@ -21,6 +21,7 @@ impl<R: Role> Hub<R> {
             let hub = hub.clone();
             reactor.start(core, Box::new(move |owner| Box::new(Carrier::new(hub, core, owner))));
         }
+        metrics::observe(&hub);
         hub
     }
 
@@ -42,7 +43,13 @@ impl<R: Role> Hub<R> {
             self.doorbells[cores.trailing_zeros() as usize].ring();
             cores &= cores - 1;
         }
-        alerts.wakers.into_iter().for_each(Waker::wake);
+        alerts.wakers.into_iter().for_each(crate::pending::wake);
         result
+    }
+}
+
+impl<R: Role> Observed for Hub<R> {
+    fn report(&self, page: &mut Page) {
+        self.role.lock().report(page);
     }
 }

@@ -114,10 +114,10 @@ impl Links {
     }
 
     /// Makes a link of a connected socket, as its accepting side.
-    pub fn take_on(&mut self, socket: OwnedFd, handshakes: Handshakes) -> LinkId {
+    pub fn take_on(&mut self, socket: OwnedFd, route: Route, handshakes: Handshakes) -> LinkId {
         let core = self.next_core();
         let link = self.insert(core);
-        self.order(core, Order::Adopt(socket, Door { route: Route::Tcp, handshakes }, Some(link)));
+        self.order(core, Order::Adopt(socket, Door { route, handshakes }, Some(link)));
         link
     }
 

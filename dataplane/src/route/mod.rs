@@ -96,6 +96,9 @@ pub(crate) trait Role: Send + 'static {
     /// Runs before each round of sending, to batch what has piled up. It must be cheap when idle.
     fn work(&mut self, now: Instant);
 
+    /// Adds its figures to the metrics.
+    fn report(&self, _page: &mut tautline_identity::metrics::Page) {}
+
     /// The cores have stopped. Fails all that waits.
     fn stopped(&mut self);
 }

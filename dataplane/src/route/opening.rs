@@ -201,7 +201,10 @@ impl<R: Role> Carrier<R> {
                     None => self.failed.extend(ended.map(|cause| (token, cause))),
                 }
             }
-            Some(Err(refusal)) => self.failed.push((token, refusal.into())),
+            Some(Err(refusal)) => {
+                metrics::refused(refusal.code());
+                self.failed.push((token, refusal.into()));
+            }
             None if opening.handshake.is_some() => {
                 self.failed.extend(opening.ended.take().map(|cause| (token, cause)))
             }

@@ -1,5 +1,6 @@
 //! Making TCP sockets.
 
+use crate::surroundings::simulated;
 use crate::{Error, ErrorKind, Result};
 use socket2::{Domain, SockRef, Socket, Type};
 use std::io;
@@ -19,11 +20,16 @@ pub(crate) fn listen(address: SocketAddr) -> Result<(OwnedFd, SocketAddr)> {
         let bound = socket.local_addr()?.as_socket().unwrap_or(address);
         io::Result::Ok((socket.into(), bound))
     };
-    bind().map_err(|cause| Error::io(format_args!("cannot listen on {address}"), cause))
+    simulated(|around| around.listen(address))
+        .unwrap_or_else(bind)
+        .map_err(|cause| Error::io(format_args!("cannot listen on {address}"), cause))
 }
 
 /// Starts to connect. The socket becomes writable when [`connected`] can tell the outcome.
 pub(crate) fn connect(address: SocketAddr) -> io::Result<OwnedFd> {
+    if let Some(socket) = simulated(|around| around.connect(address)) {
+        return socket;
+    }
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     socket.set_tcp_nodelay(true)?;
     match socket.connect(&address.into()) {

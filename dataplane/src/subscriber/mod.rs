@@ -22,6 +22,7 @@ use lookups::Purpose;
 use state::State;
 use std::sync::Arc;
 use std::time::Instant;
+use tautline_protocol::message::session::{Ask, Laggards};
 use tautline_protocol::value;
 use wants::WantId;
 
@@ -151,6 +152,25 @@ impl Subscriber {
         let _ = self.0.reactor.submit_if_rung();
         pending
     }
+}
+
+/// Asks every publisher in use for its slow subscribers, and gives what each last answered, by its id.
+pub fn laggards(subscriber: &Subscriber) -> Vec<(u64, Laggards)> {
+    subscriber.0.hub.with(|state| {
+        state
+            .sources
+            .keys()
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|source| state.send(source, Ask::Laggards(Default::default())));
+        state
+            .sources
+            .values_mut()
+            .map(|source| {
+                (source.offer.publisher.0, (**source.laggards.get_or_insert_default()).clone())
+            })
+            .collect()
+    })
 }
 
 impl Drop for Shared {

@@ -139,6 +139,9 @@ impl State {
             }
             Tell::Mark(_) => self.queue.chunk.marks.push(self.sources[id].link),
             Tell::Gap(wire_id) => self.unbind(id, wire_id, &Loss::BrokenUpstream, now)?,
+            Tell::Laggards(laggards) => {
+                self.sources[id].laggards.iter_mut().for_each(|asked| **asked = laggards.clone())
+            }
             Tell::Heartbeat(_) | Tell::Token(_) => {}
             Tell::Goodbye(_) => self.end_source(id, Loss::Unpublished, now),
             Tell::Refused(refusal) => return Err(refusal.into()),

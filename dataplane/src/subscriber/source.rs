@@ -16,7 +16,7 @@ use smallvec::SmallVec;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tautline_protocol::message::control::{HopRequest, Query, Response};
-use tautline_protocol::message::session::{Ask, ToPublisher};
+use tautline_protocol::message::session::{Ask, Laggards, ToPublisher};
 use tautline_protocol::record::Cipher;
 use tautline_protocol::rights::{Access, Rights};
 
@@ -50,6 +50,8 @@ pub(super) struct Source {
     pub used_at: Instant,
     /// For the relay route, with whether the control plane is being asked for its lineage.
     pub relay: Option<(Arc<Steering>, bool)>,
+    /// What it last said of its slow subscribers, if it was asked.
+    pub laggards: Option<Box<Laggards>>,
     vouchers: SmallVec<[Voucher; 1]>,
 }
 
@@ -130,6 +132,7 @@ impl State {
                     heard_at,
                     used_at,
                     vouchers,
+                    laggards: None,
                 };
                 let id = self.sources.insert(source);
                 self.by_publisher.insert(self.sources[id].offer.publisher, id);

@@ -17,6 +17,7 @@ use slotmap::{SecondaryMap, SlotMap};
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
+use tautline_identity::metrics::{self, Page};
 use tautline_identity::settings::{self, Settings};
 use tautline_protocol::key::PublicKey;
 use tautline_protocol::message::Empty;
@@ -126,6 +127,7 @@ impl State {
         self.recycle(spent);
         if !self.queue.chunk.is_empty() {
             std::mem::swap(spent, &mut self.queue.chunk);
+            metrics::DELIVERED.add(spent.count - spent.notices.len());
             self.resume();
             return Poll::Ready(Ok(()));
         } else if self.links.is_stopped() {
@@ -286,6 +288,19 @@ impl Role for State {
             self.take_notices(now);
             self.send_batches(now);
         }
+    }
+
+    fn report(&self, page: &mut Page) {
+        page.single(
+            "subscriptions",
+            "Paths and patterns that are subscribed to.",
+            self.wants.table.len(),
+        );
+        let routes = self
+            .sources
+            .values()
+            .filter_map(|source| Some((format!(r#"route="{}""#, source.opened?.1), 1)));
+        page.family("publishers", "Sessions with publishers.", routes);
     }
 
     fn stopped(&mut self) {

@@ -71,7 +71,7 @@ impl Connecting {
 
     pub fn carry(&mut self, socket: OwnedFd, outcome: Promise<()>) {
         self.locals.insert(
-            self.links.take_on(socket, pairs::bare()),
+            self.links.take_on(socket, crate::Route::Tcp, pairs::bare()),
             Local { outcome: Some(outcome), ..Local::default() },
         );
     }

@@ -190,12 +190,70 @@ fn from_variable<T: std::str::FromStr<Err: std::fmt::Display>>(
     parsed.map_err(|cause| SettingsError(format!("{name}: {cause}")))
 }
 
+/// The line that sets a dotted key, or else the first.
+fn line_of_key(text: &str, key: &str) -> usize {
+    let Ok(table) = toml::de::DeTable::parse(text) else { return 1 };
+    let (mut table, mut start) = (Some(table.get_ref()), 0);
+    for value in key
+        .split('.')
+        .map_while(|part| table?.get(part).inspect(|value| table = value.get_ref().as_table()))
+    {
+        start = value.span().start;
+    }
+    files::line_of(text, start)
+}
+
 impl Settings {
+    /// A key whose value has the right type and still cannot work, and what it must be.
+    fn first_fault(&self) -> Option<(&'static str, &'static str)> {
+        const ADDRESSES: &str = "must be one or more host:port, such as \"10.0.0.1:4747\"";
+        let are_addresses =
+            |list: &List<String>| list.0.iter().all(|address| check_address(address).is_ok());
+        let Self { reactor, publisher, server, .. } = self;
+        let checks = [
+            (are_addresses(&self.control) && !self.control.0.is_empty(), "control", ADDRESSES),
+            (are_addresses(&server.seeds), "server.seeds", ADDRESSES),
+            (are_addresses(&self.relay.sponsor), "relay.sponsor", ADDRESSES),
+            (reactor.cores != Some(0), "reactor.cores", "must be at least 1"),
+            (
+                reactor.pin.is_empty()
+                    || reactor.cores.is_none_or(|cores| cores == reactor.pin.len()),
+                "reactor.pin",
+                "must name one CPU for each core",
+            ),
+            (publisher.backlog_bytes > 0, "publisher.backlog_bytes", "must be above zero"),
+            (publisher.heartbeat.0 >= millis(1).0, "publisher.heartbeat", "must be at least 1ms"),
+            (
+                self.subscriber.silence.0 >= millis(200).0,
+                "subscriber.silence",
+                "must be at least 200ms",
+            ),
+            (server.lease.0 >= millis(1000).0, "server.lease", "must be at least 1s"),
+            (
+                server.grant_lifetime.0 >= millis(1000).0,
+                "server.grant_lifetime",
+                "must be at least 1s",
+            ),
+            (
+                self.edge.node_timeout.0 >= millis(1000).0,
+                "edge.node_timeout",
+                "must be at least 1s",
+            ),
+        ];
+        checks.into_iter().find(|(holds, ..)| !holds).map(|(_, key, cause)| (key, cause))
+    }
+
     /// Reads a settings file. The files that it names are relative to its folder.
     pub fn from_file(path: &std::path::Path) -> Result<Self, SettingsError> {
         let text = files::read_text(path)?;
         let mut settings: Self =
             files::parse_toml(&text).map_err(|cause| files::in_file(path, cause))?;
+        if let Some((key, cause)) = settings.first_fault() {
+            return Err(files::in_file(
+                path,
+                format!("line {}: {key} {cause}", line_of_key(&text, key)),
+            ));
+        }
         let oidc = settings.identity.oidc.iter_mut();
         let named =
             oidc.flat_map(|oidc| [&mut oidc.client_secret_file, &mut oidc.refresh_token_file]);
@@ -236,9 +294,13 @@ mod tests {
     #[test]
     fn a_mistake_is_reported_with_its_line() {
         for (text, expected) in [
-            ("\n[publisher]\nhartbeat = \"1s\"", "line 3: unknown field `hartbeat`"),
+            (
+                "\n[publisher]\nhartbeat = \"1s\"",
+                "line 3: unknown field `hartbeat`; did you mean `heartbeat`?",
+            ),
             ("[publisher]\nheartbeat = 5", "line 2: expected a length of time"),
             ("[reactor]\ndriver = \"kqueue\"", "line 2: unknown driver"),
+            ("clear = 'yes'", "line 1: invalid type: string \"yes\", expected true or false"),
             ("[trust]\nkey = \"abc\"", "line 2: a key is 32 bytes"),
         ] {
             let message = files::parse_toml::<Settings>(text).unwrap_err();

@@ -302,6 +302,9 @@ pub struct Welcome {
     /// The addresses of the other live replicas.
     #[prost(string, repeated, tag = "5")]
     pub replicas: Vec<String>,
+    /// Its clock, in milliseconds since 1970.
+    #[prost(uint64, tag = "6")]
+    pub time_ms: u64,
 }
 
 /// A publisher, as one subscriber may use it.

@@ -4,7 +4,7 @@ use super::{Empty, Refusal};
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct ToPublisher {
-    #[prost(oneof = "Ask", tags = "1, 2, 3, 4, 5, 6, 7")]
+    #[prost(oneof = "Ask", tags = "1, 2, 3, 4, 5, 6, 7, 8")]
     pub ask: Option<Ask>,
 }
 
@@ -28,6 +28,9 @@ pub enum Ask {
     /// The application has taken everything up to a [`Tell::Mark`].
     #[prost(message, tag = "7")]
     Consumed(Empty),
+    /// Which subscribers are slow?
+    #[prost(message, tag = "8")]
+    Laggards(Empty),
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -67,7 +70,7 @@ pub struct Grant {
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct ToSubscriber {
-    #[prost(oneof = "Tell", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12")]
+    #[prost(oneof = "Tell", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13")]
     pub tell: Option<Tell>,
 }
 
@@ -107,6 +110,25 @@ pub enum Tell {
     /// To an edge, from a publisher that has dialled it: a token from the control plane.
     #[prost(string, tag = "12")]
     Token(String),
+    #[prost(message, tag = "13")]
+    Laggards(Laggards),
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Laggards {
+    #[prost(message, repeated, tag = "1")]
+    pub slowest: Vec<Laggard>,
+    /// The backlog at which a subscriber is full.
+    #[prost(uint64, tag = "2")]
+    pub limit: u64,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Laggard {
+    #[prost(string, tag = "1")]
+    pub who: String,
+    #[prost(uint64, tag = "2")]
+    pub backlog: u64,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]

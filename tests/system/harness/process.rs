@@ -80,6 +80,11 @@ impl Process {
         writeln!(self.child.stdin.as_mut().unwrap(), "{text}").unwrap();
     }
 
+    pub fn sending(mut self, text: &str) -> Self {
+        self.send(text);
+        self
+    }
+
     /// Dropping the result ends the input.
     pub fn take_input(&mut self) -> ChildStdin {
         self.child.stdin.take().unwrap()

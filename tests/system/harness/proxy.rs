@@ -4,7 +4,7 @@ use parking_lot::Mutex;
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 pub struct Proxy {
     pub address: String,
@@ -15,6 +15,8 @@ pub struct Proxy {
 struct Tap {
     seen: Mutex<Vec<u8>>,
     corrupt: AtomicBool,
+    is_slow: AtomicBool,
+    connections: AtomicUsize,
 }
 
 impl Proxy {
@@ -24,6 +26,7 @@ impl Proxy {
         let proxy = Self { address: listener.local_addr().unwrap().to_string(), tap: tap.clone() };
         std::thread::spawn(move || {
             for client in listener.incoming().map_while(Result::ok) {
+                tap.connections.fetch_add(1, SeqCst);
                 let Ok(server) = TcpStream::connect(&target) else { continue };
                 for (from, to, downstream) in [(&client, &server, false), (&server, &client, true)]
                 {
@@ -41,6 +44,15 @@ impl Proxy {
         self.tap.corrupt.store(true, SeqCst);
     }
 
+    /// To at most 4 MiB a second.
+    pub fn slow_down(&self) {
+        self.tap.is_slow.store(true, SeqCst);
+    }
+
+    pub fn connections(&self) -> usize {
+        self.tap.connections.load(SeqCst)
+    }
+
     pub fn has_seen(&self, text: &str) -> bool {
         self.tap.seen.lock().windows(text.len()).any(|bytes| bytes == text.as_bytes())
     }
@@ -53,6 +65,9 @@ impl Tap {
             self.seen.lock().extend_from_slice(&buffer[..length]);
             if downstream && self.corrupt.swap(false, SeqCst) {
                 buffer[length / 2] ^= 1;
+            }
+            if self.is_slow.load(SeqCst) {
+                std::thread::sleep(std::time::Duration::from_millis(16));
             }
             if to.write_all(&buffer[..length]).is_err() {
                 break;

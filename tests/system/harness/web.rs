@@ -96,6 +96,15 @@ impl WebClient {
         self.socket.send(Message::text(text)).unwrap();
     }
 
+    /// The edge may close the connection before it has taken it all.
+    pub fn try_send_text(&mut self, text: &str) {
+        let _ = self.socket.send(Message::text(text));
+    }
+
+    pub fn send_bytes(mut self, bytes: &[u8]) -> Self {
+        self.socket.get_mut().write_all(bytes).map(|()| self).unwrap()
+    }
+
     /// `None` once the connection has ended.
     pub fn read(&mut self) -> Option<Value> {
         loop {

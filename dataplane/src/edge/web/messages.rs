@@ -14,7 +14,7 @@ const MAX_TX_BYTES: usize = 256;
 
 /// Only what is needed to answer, so that any fault in the rest can be answered too.
 #[derive(Default, Deserialize)]
-pub(super) struct Envelope<'a> {
+pub(crate) struct Envelope<'a> {
     #[serde(borrow)]
     tx: Option<&'a RawValue>,
     #[serde(default)]
@@ -27,7 +27,7 @@ pub(super) struct Envelope<'a> {
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub(super) struct Options {
+pub(crate) struct Options {
     #[serde(rename = "type")]
     kind: Option<String>,
     pub merge: bool,
@@ -36,7 +36,7 @@ pub(super) struct Options {
 
 #[derive(Default, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Payload<'a> {
+pub(crate) struct Payload<'a> {
     pub session_id: Option<String>,
     pub address: Option<String>,
     /// `null` is a value too, so it must not read as absent.

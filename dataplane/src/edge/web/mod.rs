@@ -1,7 +1,7 @@
 //! An edge's web clients: JSON over WebSocket, and the built-in page.
 
 mod actions;
-mod messages;
+pub(crate) mod messages;
 mod notify;
 mod socket;
 
@@ -90,8 +90,9 @@ pub(super) fn check_exposure(settings: &Settings, address: SocketAddr) -> Result
     address::check_exposure(settings, address)
 }
 
+/// Reads the certificate and its key, if the settings name them.
 #[allow(deprecated, reason = "the other provider would add a second cryptography library")]
-fn load_tls(settings: &settings::Edge) -> Result<Option<Arc<rustls::ServerConfig>>> {
+pub fn load_tls(settings: &settings::Edge) -> Result<Option<Arc<rustls::ServerConfig>>> {
     let (certificate, key) = match (&settings.certificate, &settings.private_key) {
         (None, None) => return Ok(None),
         (Some(certificate), Some(key)) => (certificate, key),

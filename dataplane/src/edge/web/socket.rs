@@ -26,14 +26,42 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; c
 struct Pipe {
     input: VecDeque<u8>,
     output: Vec<u8>,
+    /// What is left of the frame that is being read.
+    frame_left: usize,
+    frame_limit: usize,
+}
+
+impl Pipe {
+    /// The length of the next frame, once all of it is here. The parser reserves what a header claims,
+    /// so it sees none sooner, unless it is going to refuse it.
+    fn whole_frame(&self) -> Option<usize> {
+        let short = self.input.get(1)?;
+        let width = match short & 0x7f {
+            126 => 2,
+            127 => 8,
+            _ => 0,
+        };
+        let claimed = (2..2 + width)
+            .try_fold(if width == 0 { usize::from(short & 0x7f) } else { 0 }, |length, at| {
+                Some(length << 8 | usize::from(*self.input.get(at)?))
+            })?;
+        let length = claimed.saturating_add(2 + width + 4 * usize::from(short >> 7));
+        (length <= self.input.len() || claimed > self.frame_limit).then_some(length)
+    }
 }
 
 impl Read for Pipe {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.input.is_empty() {
-            (self.input.shrink_to(0), Err(io::ErrorKind::WouldBlock.into())).1
-        } else {
-            self.input.read(buffer)
+        if self.frame_left == 0 {
+            self.frame_left = self.whole_frame().unwrap_or(0);
+        }
+        let length = self.frame_left.min(buffer.len());
+        match self.input.read(&mut buffer[..length])? {
+            0 => {
+                (self.input.shrink_to(2 * self.input.len()), Err(io::ErrorKind::WouldBlock.into()))
+                    .1
+            }
+            taken => (self.frame_left -= taken, Ok(taken)).1,
         }
     }
 }
@@ -79,12 +107,17 @@ impl Socket {
         Self {
             link,
             tls: tls.map(Box::new),
-            frames: WebSocket::from_raw_socket(Pipe::default(), Role::Server, Some(limits)),
+            frames: WebSocket::from_raw_socket(
+                Pipe { frame_limit: FIRST_MESSAGE_BYTES, ..Pipe::default() },
+                Role::Server,
+                Some(limits),
+            ),
             is_upgraded: false,
         }
     }
 
     pub fn allow_large_messages(&mut self) {
+        self.frames.get_mut().frame_limit = MESSAGE_BYTES;
         self.frames.set_config(|limits| {
             (limits.max_message_size, limits.max_frame_size) =
                 (Some(MESSAGE_BYTES), Some(MESSAGE_BYTES))
@@ -113,7 +146,7 @@ impl Socket {
     }
 
     fn answer_request(&mut self, origins: &[String]) -> Result<bool> {
-        let (has_tls, Pipe { input, output }) = (self.tls.is_some(), self.frames.get_mut());
+        let (has_tls, Pipe { input, output, .. }) = (self.tls.is_some(), self.frames.get_mut());
         let (mut headers, is_long) = ([httparse::EMPTY_HEADER; 64], input.len() > REQUEST_BYTES);
         let mut request = httparse::Request::new(&mut headers);
         let length = match request.parse(input.make_contiguous()) {

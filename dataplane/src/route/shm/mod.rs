@@ -84,3 +84,8 @@ pub(super) fn take_ring(socket: BorrowedFd<'_>) -> io::Result<Option<Ring>> {
     )
     .map(Some)
 }
+
+/// Whether this process may do all that the route needs.
+pub fn check() -> io::Result<()> {
+    listen().and_then(|(_listener, name)| connect(&name)).map(drop)
+}
