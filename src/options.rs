@@ -111,7 +111,10 @@ impl Metrics {
     pub fn serve(&self, otherwise: Option<std::net::SocketAddr>) -> Result<()> {
         if let Some(address) = self.metrics.or(otherwise) {
             let bound = tautline::serve_metrics(address)?;
-            crate::log::always(format_args!("metrics on http://{bound}/metrics"));
+            match format!("metrics on http://{bound}/metrics") {
+                line if address.port() == 0 => crate::log::always(line),
+                line => tracing::info!("{line}"),
+            }
         }
         Ok(())
     }

@@ -70,13 +70,8 @@ pub fn line_of(text: &str, offset: usize) -> usize {
 pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, String> {
     toml::from_str(text).map_err(|error| {
         let line = line_of(text, error.span().map_or(0, |span| span.start));
-        format!(
-            "line {line}: {}",
-            Printable(&explain(
-                error.message().trim(),
-                error.span().and_then(|span| text.get(span)).unwrap_or_default()
-            ))
-        )
+        let whole = text.lines().nth(line - 1).unwrap_or_default();
+        format!("line {line}: {}", Printable(&explain(error.message().trim(), whole)))
     })
 }
 
@@ -89,16 +84,25 @@ pub fn closest<'a>(given: &str, known: impl Iterator<Item = &'a str>) -> Option<
     scored.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, name)| name)
 }
 
-/// Puts serde's message into a user's words, with what to write instead of `found`.
-fn explain(message: &str, found: &str) -> String {
+/// Puts serde's message into a user's words, with what to write instead in `line`.
+fn explain(message: &str, line: &str) -> String {
     let mut names = message.split('`').skip(1).step_by(2);
     if message.starts_with("unknown field")
         && let Some(given) = names.next()
         && let Some(meant) = closest(given, names)
     {
         return format!("unknown field `{given}`; did you mean `{meant}`?");
-    } else if found.contains(['“', '”', '‘', '’']) {
-        return "it has curly quotes; use straight ones".into();
+    }
+    let code = line.split('#').next().unwrap_or_default();
+    let pasted = [
+        ("“”‘’", "curly quotes; use straight ones"),
+        ("\u{a0}", "a no-break space; use a plain one"),
+        ("`", "a Markdown fence; take it out"),
+    ];
+    if let Some((_, what)) =
+        pasted.into_iter().find(|(marks, _)| code.contains(|c| marks.contains(c)))
+    {
+        return format!("it has {what} ({message})");
     }
     let advice = match message.rsplit_once("expected ").map(|(_, expected)| expected) {
         Some("usize" | "u32") => "a whole number without quotes or a unit, such as 65536",

@@ -1,7 +1,7 @@
 //! The fanout workload: the stream's 1,000 paths, to many subscribers that share one process and CPU.
 
 use super::{
-    Common, Halves, Report, Rig, conditions, fields, idle_clients, name_of, ready, rounded,
+    Common, Halves, Hold, Report, Rig, conditions, fields, idle_clients, name_of, ready, rounded,
 };
 use anyhow::{Result, bail, ensure};
 use parking_lot::Mutex;
@@ -30,6 +30,9 @@ pub struct Args {
     subscribers: u32,
     #[arg(long, value_enum, default_value = "equal")]
     interests: Interests,
+    /// How the publisher holds its core
+    #[arg(long, value_enum, default_value = "threaded")]
+    hold: Hold,
     /// Hold this many more subscriptions, which match nothing
     #[arg(long, value_name = "N", default_value_t = 0)]
     unrelated: u32,
@@ -130,7 +133,7 @@ impl Halves for Args {
 
     fn publish(&self, config: &Config) -> Result<()> {
         let config = config.clone().backlog_bytes(BACKLOG_BYTES).flush_timeout(PATIENCE);
-        let publisher = Publisher::on(&Reactor::inline(&config)?, &config)?;
+        let publisher = Publisher::on(&self.hold.reactor(&config)?, &config)?;
         let paths = (0..PATHS)
             .map(|at| publisher.publish(format!("/bench/fanout/{at}"), ()))
             .collect::<Result<Vec<_>, _>>()?;
@@ -212,7 +215,7 @@ impl Halves for Args {
             "lost": lost,
             "subscribers": self.subscribers,
             "interests": name_of(&self.interests),
-            "unrelated": self.unrelated,
+            "unrelated": self.unrelated, "hold": name_of(&self.hold),
             "publisher_calls_per_update": rounded(publisher_calls, 6),
             "subscriber_calls_per_update": rounded(calls / count * deliveries_per_update, 6),
         }));

@@ -119,7 +119,8 @@ impl Replica {
         if !unsent.is_empty() {
             unsent.drain(..socket.write(unsent).unwrap_or(0));
         }
-        Ok(ensure!(is_open && now < *since + self.resolver.cluster.lease))
+        ensure!(is_open && now < *since + self.resolver.cluster.lease);
+        Ok(())
     }
 
     fn answer(

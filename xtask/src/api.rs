@@ -47,8 +47,16 @@ fn public_items() -> Result<Vec<String>> {
         .iter()
         .filter(|(name, _)| name.contains('.'))
     {
-        let page = page.split("id=\"blanket-implementations\"").next().unwrap_or_default();
-        let traits_at = page.find("id=\"trait-implementations\"").unwrap_or(page.len());
+        // What `Decimal` offers is for its own crate to keep.
+        let page = page
+            .split("id=\"blanket-implementations\"")
+            .next()
+            .filter(|_| name != "struct.Decimal")
+            .unwrap_or_default();
+        let traits_at = ["trait", "synthetic"]
+            .iter()
+            .find_map(|kind| page.find(&format!("id=\"{kind}-implementations\"")))
+            .unwrap_or(page.len());
         let is_open = page.contains("#[non_exhaustive]") && name.starts_with("enum");
         lines.push(format!("{name}{}", if is_open { ", non-exhaustive" } else { "" }));
         let declarations = page
@@ -121,10 +129,11 @@ fn compare() -> Result<(String, bool)> {
 }
 
 pub fn check() -> Result<()> {
-    Ok(ensure!(
+    ensure!(
         compare()?.1,
         "the public interface has grown; if that is meant to last, run `cargo xtask api`"
-    ))
+    );
+    Ok(())
 }
 
 pub fn record() -> Result<()> {

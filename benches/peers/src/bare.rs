@@ -3,7 +3,7 @@
 
 use crate::measure::{Meter, Trips, ready};
 use crate::{Args, Half, Workload};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use std::io::{BufReader, ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -42,7 +42,7 @@ fn await_ping(socket: &mut TcpStream) -> Result<()> {
     loop {
         match socket.read(&mut [0; 16]) {
             Err(cause) if cause.kind() == ErrorKind::WouldBlock => {}
-            length => return Ok(ensure!(length? == 16, "the other half has gone")),
+            length => return (length? == 16).then_some(()).context("the other half has gone"),
         }
     }
 }

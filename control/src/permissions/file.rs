@@ -54,9 +54,29 @@ impl FromStr for Who {
                 );
             }
             (_, Some(group)) => Self::Group(group.trim().into()),
-            (name, None) => Self::Principal(name.into()),
+            (name, None) => match mistyped_keyword(name) {
+                Some(keyword) => {
+                    return Err(format!("`{name}` would name nobody; did you mean `{keyword}`?"));
+                }
+                None => Self::Principal(name.into()),
+            },
         })
     }
+}
+
+/// Taken as a principal, a slip such as `Everyone` would leave a denial without effect.
+fn mistyped_keyword(name: &str) -> Option<&'static str> {
+    let narrow = |c: char| {
+        if ('！'..='～').contains(&c) { char::from((c as u32 - 0xfee0) as u8) } else { c }
+    };
+    let plain = name.chars().map(narrow).collect::<String>().to_lowercase();
+    let word = plain.trim_matches(|c: char| !c.is_alphanumeric());
+    let is_group =
+        plain.starts_with("group:") || plain.starts_with("groups:") || plain.starts_with("group :");
+    ["anonymous", "authenticated", "everyone"]
+        .into_iter()
+        .find(|&keyword| keyword == word)
+        .or(is_group.then_some("group:NAME"))
 }
 
 /// An address or a network.
@@ -187,6 +207,17 @@ mod tests {
                 "line 2: `/a/*` is not a valid path",
             ),
             ("\n\n[[rule]]\npath = \"/a\"\nwho = \"x\"", "line 3: the rule neither"),
+            (
+                "[[rule]]\nwho = 'Everyone.'",
+                "line 2: `Everyone.` would name nobody; did you mean `everyone`?",
+            ),
+            (
+                "[[rule]]\nwho = ['ｅveryone']",
+                "line 2: `ｅveryone` would name nobody; did you mean `everyone`?",
+            ),
+            ("[[rule]]\nwho = 'Group:a'", "line 2: `Group:a` would name nobody"),
+            ("\nkeys\u{a0}= {}", "line 2: it has a no-break space"),
+            ("```toml", "line 1: it has a Markdown fence"),
             (
                 "[[rule]]\npath = \"/a/$USER\"\nwho = \"x\"\ndeny = \"all\"",
                 "line 1: `$user` must be",

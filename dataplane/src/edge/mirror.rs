@@ -19,12 +19,15 @@ slotmap::new_key_type! {
     struct EntryId;
 }
 
+/// An origin that publishes a path, with its latest sequence number and value.
+type Holder = (u64, u64, SmallVec<[u8; 16]>);
+
 struct Entry {
     path: Path,
     /// `None` only between a gap and the next value.
     place: Option<Place>,
-    /// Each origin that publishes it, with its latest sequence number and value. The last spoke last.
-    holders: SmallVec<[(u64, u64, SmallVec<[u8; 16]>); 1]>,
+    /// The last spoke last.
+    holders: SmallVec<[Holder; 1]>,
 }
 
 pub(super) struct Mirror {

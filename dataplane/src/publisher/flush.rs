@@ -5,11 +5,10 @@ use super::batch::{Encoded, Entry};
 use super::state::State;
 use super::table::{Key, Member, Slot};
 use crate::Result;
-use crate::route::LinkId;
+use crate::route::{LinkId, SHARED_BYTES};
 use std::task::{Poll, Waker, ready};
 use std::time::{Duration, Instant};
 use tautline_identity::metrics;
-use tautline_protocol::limits::FRAME_BYTES;
 use tautline_protocol::sets::SetId;
 
 /// A waiting flush is woken when this much has drained, rather than for every frame.
@@ -154,7 +153,7 @@ impl State {
             }
             match entries.get(count) {
                 Some(&Entry { key, end })
-                    if belongs(key) && end as usize - start <= FRAME_BYTES =>
+                    if belongs(key) && end as usize - start <= SHARED_BYTES =>
                 {
                     last.set(key.id, &bytes[start..end as usize]);
                     (count, start) = (count + 1, end as usize);

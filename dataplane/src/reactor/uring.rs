@@ -19,6 +19,7 @@ use std::time::{Duration, Instant};
 
 const SUBMISSIONS: u32 = 512;
 const COMPLETIONS: u32 = 4096;
+const RETRIED_AT_ONCE: usize = 16;
 /// Descriptors beyond this many work the same, without being registered.
 const REGISTERED_FILES: u64 = 1 << 16;
 
@@ -70,6 +71,8 @@ struct Slot {
     wanted: u8,
     registered: bool,
     closing: bool,
+    /// It has received something since it last ran out of buffers.
+    was_served: bool,
     /// An index into [`Uring::sends`] while a send is in flight.
     send: u32,
 }
@@ -88,6 +91,8 @@ pub(super) struct Uring {
     free_sends: Vec<u32>,
     /// Operations not yet in the submission queue.
     queued: VecDeque<squeue::Entry>,
+    /// Sockets that found no buffer. Were all to try again at once, most would only fail again.
+    starved: VecDeque<Token>,
     file_table: u32,
     doorbell: OwnedFd,
 }
@@ -125,9 +130,9 @@ impl Uring {
         ring.submitter().register_files_sparse(file_table)?;
         // SAFETY: `drop` frees the buffers only after every operation has completed.
         let buffers = ManuallyDrop::new(unsafe { BufferRing::register(&ring.submitter()) }?);
-        let (slots, sends, free_sends, queued) = Default::default();
+        let (slots, sends, free_sends, queued, starved) = Default::default();
         let mut uring =
-            Self { ring, buffers, slots, sends, free_sends, queued, file_table, doorbell };
+            Self { ring, buffers, slots, sends, free_sends, queued, starved, file_table, doorbell };
         uring.arm_doorbell();
         // A filter may allow setting up a ring and still forbid entering it.
         uring.wait(Some(Duration::ZERO)).map(|()| uring)
@@ -218,6 +223,7 @@ impl Uring {
             matches!(-entry.result(), libc::ECANCELED | libc::ENOBUFS | libc::EAGAIN | libc::EINTR);
         if let Some(id) = cqueue::buffer_select(entry.flags()) {
             let length = *result.as_ref().unwrap_or(&0);
+            slot.was_served = true;
             self.buffers.take(id, length, |bytes| {
                 if length > 0 {
                     emit(Completion::Received(bytes));
@@ -253,11 +259,11 @@ impl Uring {
         if closing {
             self.free_if_idle(token);
         } else if last && slot.wanted & op.bit() != 0 {
-            self.start(token, op);
-            // A busy socket can empty the buffer ring. It reports that first, so putting each
-            // report at the front lets the sockets that got nothing go ahead of it.
-            if entry.result() == -libc::ENOBUFS {
-                self.queued.rotate_right(1);
+            match (-entry.result(), std::mem::take(&mut slot.was_served)) {
+                // A busy socket can empty the buffer ring, so those that got nothing go ahead of it.
+                (libc::ENOBUFS, true) => self.starved.push_back(token),
+                (libc::ENOBUFS, false) => self.starved.push_front(token),
+                _ => self.start(token, op),
             }
         }
     }
@@ -270,8 +276,16 @@ impl Io for Uring {
 
     fn add(&mut self, fd: OwnedFd, owner: Owner) -> io::Result<Token> {
         let raw = fd.as_raw_fd();
-        let slot =
-            Slot { fd, owner, in_flight: 0, wanted: 0, registered: false, closing: false, send: 0 };
+        let slot = Slot {
+            fd,
+            owner,
+            in_flight: 0,
+            wanted: 0,
+            registered: false,
+            closing: false,
+            was_served: false,
+            send: 0,
+        };
         let token = self.slots.insert(slot);
         self.slots[token].registered = index(token) < self.file_table
             && self.ring.submitter().register_files_update(index(token), &[raw]).is_ok();
@@ -316,7 +330,16 @@ impl Io for Uring {
         !self.queued.is_empty() || !self.ring.completion().is_empty()
     }
 
-    fn wait(&mut self, timeout: Option<Duration>) -> io::Result<()> {
+    fn wait(&mut self, mut timeout: Option<Duration>) -> io::Result<()> {
+        for _ in 0..self.starved.len().min(RETRIED_AT_ONCE) {
+            let still_wants = |slot: &Slot| !slot.closing && slot.wanted & Op::Receive.bit() != 0;
+            let token = self
+                .starved
+                .pop_front()
+                .filter(|&token| self.slots.get(token).is_some_and(still_wants));
+            token.into_iter().for_each(|token| self.start(token, Op::Receive));
+            timeout = Some(Duration::ZERO);
+        }
         loop {
             let mut submissions = self.ring.submission();
             while let Some(entry) = self.queued.front() {

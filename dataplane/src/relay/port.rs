@@ -47,7 +47,7 @@ impl Port {
             }
             IpAddr::V6(ip) => if ip.is_loopback() { ip } else { Ipv6Addr::UNSPECIFIED }.into(),
         };
-        if !port.as_ref().is_some_and(|port| port.own.ip() == ip) {
+        if port.as_ref().is_none_or(|port| port.own.ip() != ip) {
             port.replace(Self::bind((ip, 0).into())?).into_iter().for_each(|mut old| old.close(io));
         }
         Ok(())

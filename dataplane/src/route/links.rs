@@ -12,6 +12,8 @@ use std::time::{Duration, Instant};
 use tautline_protocol::item;
 use tautline_protocol::limits::FRAME_BYTES;
 
+/// A larger value is copied into frames only as they leave, while they are still in the cache for sealing.
+pub(crate) const SHARED_BYTES: usize = 32 << 10;
 const TRIM_INTERVAL: Duration = Duration::from_secs(2);
 
 slotmap::new_key_type! {
@@ -130,10 +132,10 @@ impl Links {
         link.outbox.len()
     }
 
-    /// As [`Links::send_bytes`], without a copy if there is more than a frame.
+    /// As [`Links::send_bytes`], without a copy if there is more than [`SHARED_BYTES`].
     pub fn send_shared(&mut self, id: LinkId, bytes: &Arc<Vec<u8>>) -> usize {
         match self.table.get_mut(id) {
-            Some(link) if bytes.len() > FRAME_BYTES => {
+            Some(link) if bytes.len() > SHARED_BYTES => {
                 link.outbox.share(bytes.clone());
                 link.offer(id, &mut self.cores, &mut self.alerts);
                 link.outbox.len()

@@ -17,7 +17,7 @@ pub(crate) mod tcp;
 
 pub(crate) use doorman::{handshakes, handshakes_at};
 pub(crate) use hub::Hub;
-pub(crate) use links::{LinkId, Links};
+pub(crate) use links::{LinkId, Links, SHARED_BYTES};
 
 use crate::{Error, Result, Route};
 use std::net::SocketAddr;

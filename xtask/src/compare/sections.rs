@@ -92,7 +92,7 @@ fn ping(bench: &mut Bench) -> Result<String> {
     ];
     let (all, paced, busy) = (
         [&ours[..], &PEERS].concat(),
-        [&[ours[1], ours[3]], &PEERS[..]].concat(),
+        [&[ours[1], ours[3], ours[0]], &PEERS[..]].concat(),
         format!("ping --rate 10000 {BESIDE_A_STREAM}"),
     );
     let rates = [("10,000 a second", "ping --rate 10000"), ("The same, beside a stream", &busy)];
@@ -111,11 +111,13 @@ fn ping(bench: &mut Bench) -> Result<String> {
         }
     }
     for (at, (title, _)) in rates.iter().enumerate() {
-        targets.at_least(
-            &format!("{title}: the best peer's p99, over Tautline's asleep"),
-            best_peer(&paced, at, "p99_ns") / paced.median(1, at, "p99_ns"),
-            1.0,
-        );
+        for (row, mode) in ["spinning", "asleep"].into_iter().enumerate() {
+            targets.at_least(
+                &format!("{title}: the best peer's p99, over Tautline's {mode}"),
+                best_peer(&paced, at, "p99_ns") / paced.median(row, at, "p99_ns"),
+                1.0,
+            );
+        }
     }
     let series = all.iter().zip(0..).map(|(&(name, _), at)| {
         (name, PERCENTILES.map(|(_, key)| plain.median(at, 0, key) / 1e3).to_vec())
