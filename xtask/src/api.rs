@@ -53,9 +53,9 @@ fn public_items() -> Result<Vec<String>> {
             .next()
             .filter(|_| name != "struct.Decimal")
             .unwrap_or_default();
-        let traits_at = ["trait", "synthetic"]
+        let traits_at = ["deref-methods", "trait-implementations", "synthetic-implementations"]
             .iter()
-            .find_map(|kind| page.find(&format!("id=\"{kind}-implementations\"")))
+            .find_map(|section| page.find(&format!("id=\"{section}")))
             .unwrap_or(page.len());
         let is_open = page.contains("#[non_exhaustive]") && name.starts_with("enum");
         lines.push(format!("{name}{}", if is_open { ", non-exhaustive" } else { "" }));

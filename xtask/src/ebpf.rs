@@ -7,7 +7,7 @@ use std::process::Command;
 use xtask::shell::{self, command, read, run};
 
 const LINKER: &str =
-    "bpf-linker --version 0.13.0 --locked --no-default-features --features llvm-22";
+    "bpf-linker --version 0.13.0 --locked --debug --no-default-features --features llvm-22";
 const STAMP: &str = "ebpf-programs/forwarder.sources";
 
 /// A digest of each file that goes into the object.

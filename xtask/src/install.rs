@@ -43,3 +43,8 @@ pub fn node_modules() -> Result<PathBuf> {
     }
     Ok(shell::project().join("node_modules/.bin"))
 }
+
+/// The name of this machine's target.
+pub fn host() -> Result<String> {
+    Ok(read(&mut command("rustc --print host-tuple"))?.trim().into())
+}

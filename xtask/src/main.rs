@@ -83,7 +83,10 @@ fn lint() -> Result<()> {
     run(&mut command("cargo fmt --all --check"))?;
     ebpf::lint()?;
     run(&mut compare::peers("fmt --check"))?;
-    run(&mut compare::peers("clippy --locked -- -D warnings"))?;
+    // A check links nothing, so ZeroMQ's C++ need not be built.
+    let no_zmq = format!("target.{}.zmq.rustc-link-lib=[]", install::host()?);
+    run(compare::peers("clippy --locked --config profile.dev.debug=false --config")
+        .args([&no_zmq, "--", "-D", "warnings"]))?;
     run(&mut command("cargo fmt --check --manifest-path fuzz/Cargo.toml"))?;
     run(&mut command("cargo check --locked --package tautline"))?;
     run(&mut command("cargo check --locked --workspace"))?;

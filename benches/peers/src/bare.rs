@@ -66,7 +66,9 @@ fn send(args: &Args, mut socket: TcpStream, key: &LessSafeKey) -> Result<()> {
         frame.extend_from_slice(tag.as_ref());
         let length = frame.len() as u32 - 4;
         frame[..4].copy_from_slice(&length.to_le_bytes());
-        anyhow::Ok((socket.write_all(frame)?, frame.truncate(4)).0)
+        socket.write_all(frame)?;
+        frame.truncate(4);
+        anyhow::Ok(())
     };
     let (mut last, mut number, mut path) = (vec![0.0; args.paths], 0.0f64, 0);
     loop {

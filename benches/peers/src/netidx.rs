@@ -126,10 +126,12 @@ async fn subscribe(args: &Args, config: Config, auth: DesiredAuth) -> Result<()>
         subscriber.flush().await;
     }
     let (mut meter, mut trips) = (Meter::new(args), Trips::new(args));
-    while args.workload == Workload::Ping {
-        trips.next();
-        start.write(Value::F64(1.0));
-        updates.next().await;
+    if args.workload == Workload::Ping {
+        loop {
+            trips.next();
+            start.write(Value::F64(1.0));
+            updates.next().await;
+        }
     }
     start.write(Value::Null);
     while let Some(batch) = updates.next().await {
