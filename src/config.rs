@@ -35,6 +35,9 @@ pub fn run(global: &Global, Command::Check { file }: &Command) -> Result<()> {
         if !is_for_control(&settings) {
             Credentials::load(&settings)?;
         }
+        if let Some(object) = &settings.relay.xdp_object {
+            std::fs::File::open(object).with_context(|| object.display().to_string())?;
+        }
         anyhow::Ok(tautline::internal::load_tls(&settings.edge).map(drop)?)
     };
     check().with_context(|| file.display().to_string())?;

@@ -19,10 +19,11 @@ pub struct Args {
     /// A PEM chain, for TLS on that port
     #[arg(long, value_name = "FILE", requires = "private_key")]
     certificate: Option<PathBuf>,
+    /// The certificate's key, as PEM
     #[arg(long, value_name = "FILE", requires = "certificate")]
     private_key: Option<PathBuf>,
     /// A web origin that may connect besides the edge's own page; give it once for each
-    #[arg(long = "origin", value_name = "URL")]
+    #[arg(long = "origin", value_name = "URL", value_parser = tautline_identity::settings::origin)]
     origins: Vec<String>,
     /// edge (holds clients), search (finds the edges that want an address) or both [default: both]
     #[arg(long)]

@@ -45,6 +45,9 @@ pub fn run(args: &Args) -> Result<()> {
         false => args.listen.to_string(),
     });
     settings::check_address(&address).unwrap_or_else(|cause| wrong_usage(cause));
+    if address.ends_with(":0") {
+        wrong_usage("clients need a fixed port, so it cannot be 0");
+    }
     write_set_up(&args.folder, args.listen, &address, &args.clients)?;
     let (folder, client) = (args.folder.display(), &args.clients[0]);
     output::print(&format!(

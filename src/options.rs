@@ -143,6 +143,13 @@ pub struct Patience {
 
 /// A value given as an argument. One that does not fit its type is wrong usage.
 pub fn value(text: &str, kind: Option<Type>) -> Value {
+    let is_number =
+        text.parse::<f64>().is_ok() || text.as_bytes().get(1).is_none_or(u8::is_ascii_digit);
+    if text.starts_with('-') && !is_number && !std::env::args_os().any(|word| word == "--") {
+        wrong_usage(format_args!(
+            "unknown option {text:?}; to use it as the value, put `--` before it"
+        ));
+    }
     let parsed = kind.map_or_else(|| text::guess_value(text), |kind| kind.parse_value(text));
     parsed.unwrap_or_else(|cause| wrong_usage(cause))
 }

@@ -26,7 +26,7 @@ pub struct Args {
     /// Publish one value under this path, rather than read standard input
     #[arg(requires = "value")]
     path: Option<Path>,
-    #[arg(allow_negative_numbers = true)]
+    #[arg(allow_hyphen_values = true)]
     value: Option<String>,
     /// The type of VALUE. Without it, VALUE is read as JSON or else as a string
     #[arg(long = "type", value_name = "TYPE", requires = "value")]
@@ -87,9 +87,17 @@ pub fn run(global: &Global, args: Args) -> Result<()> {
             Some((path, value)) => sheet.lock().apply(Line::Publish(path, value)),
             None => read_input(&sheet, format, &any_bad),
         };
-        progress.send(Progress::InputEnded(
-            published.and_then(|()| tolerate_outage(input.registered().wait(), args.exit)),
-        ))
+        progress.send(Progress::InputEnded(published.and_then(|()| {
+            let (registered, mut sheet) = (input.registered().wait(), sheet.lock());
+            match registered {
+                Err(cause) if is_refusal(&cause) && sheet.paths.len() > 1 => {
+                    any_bad.store(true, Relaxed);
+                    sheet.complain(&cause);
+                    Ok(())
+                }
+                other => tolerate_outage(other, args.exit),
+            }
+        })))
     });
 
     let mut outcome = Ok(());
@@ -101,6 +109,11 @@ pub fn run(global: &Global, args: Args) -> Result<()> {
     }
     publisher.shutdown().wait()?;
     if bad_lines.load(Relaxed) { outcome.and(Err(Reported.into())) } else { outcome }
+}
+
+/// A name that is refused, like a bad line, does not stop the others.
+fn is_refusal(cause: &tautline::Error) -> bool {
+    matches!(cause.kind(), ErrorKind::Denied | ErrorKind::Limit)
 }
 
 /// A publisher that stays can wait for its control plane.
@@ -175,6 +188,7 @@ struct Sheet {
     introductions: u64,
     /// Each introduction moves this on by twenty times what it took, which bounds their share.
     introduce_after: Instant,
+    last_complaint: String,
 }
 
 impl Sheet {
@@ -187,6 +201,7 @@ impl Sheet {
             writable_soon,
             introductions,
             introduce_after: Instant::now(),
+            last_complaint: String::new(),
         }
     }
 
@@ -231,16 +246,24 @@ impl Sheet {
     /// Before a new path's first value is replaced, lets subscribers that were waiting for it connect.
     fn introduce(&mut self, path_is_new: bool) {
         let allowance = Duration::from_secs(2);
-        if path_is_new && self.introduce_after < Instant::now() + allowance {
+        if path_is_new && self.introduce_after < Instant::now() + 20 * allowance {
             let start = Instant::now();
             if let Err(cause) = self.publisher.registered().wait_timeout(allowance)
                 && cause.kind() != ErrorKind::Closed
             {
-                note(cause);
-                self.introduce_after = start + 30 * allowance;
+                self.complain(&cause);
+                if !is_refusal(&cause) {
+                    self.introduce_after = start + 30 * allowance;
+                }
             }
             self.introductions += 1;
             self.introduce_after = self.introduce_after.max(start) + 20 * start.elapsed();
+        }
+    }
+
+    fn complain(&mut self, cause: &tautline::Error) {
+        if std::mem::replace(&mut self.last_complaint, cause.to_string()) != self.last_complaint {
+            note(cause);
         }
     }
 

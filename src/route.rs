@@ -34,10 +34,20 @@ pub fn run(global: &Global, args: &Args) -> Result<()> {
             .wait_timeout(args.patience.timeout)
             .with_context(|| args.path.to_string())
     };
-    let (mut shown, mut changed_at) = (Vec::new(), Instant::now());
+    let (mut shown, mut changed_at, mut is_waiting) = (Vec::new(), Instant::now(), false);
     output::exit_when_unread();
     loop {
-        let publishers = look()?;
+        let publishers = match look() {
+            Err(cause) if args.watch && !shown.is_empty() => {
+                if !std::mem::replace(&mut is_waiting, true) {
+                    output::note(format_args!("waiting: {cause:#}"));
+                }
+                std::thread::sleep(Duration::from_millis(500));
+                continue;
+            }
+            found => found?,
+        };
+        is_waiting = false;
         for publisher in publishers.iter().filter(|publisher| !shown.contains(*publisher)) {
             let is_new = !shown.iter().any(|earlier: &PublisherInfo| {
                 earlier.id == publisher.id && earlier.routes == publisher.routes
@@ -74,8 +84,9 @@ fn describe(publisher: &PublisherInfo, with_offers: bool) -> Result<String> {
             publisher.cipher.map_or(unsealed.into(), |cipher| format!("sealed with {cipher}"));
         let hops: String =
             publisher.hops.iter().map(|hop| format!(" -> {}", Printable(hop))).collect();
-        let direct =
-            if route == Route::Relay && publisher.hops.len() == 1 { " (direct)" } else { "" };
+        let is_direct =
+            matches!(&publisher.hops[..], [only] if only.parse::<std::net::SocketAddr>().is_ok());
+        let direct = if route == Route::Relay && is_direct { " (direct)" } else { "" };
         writeln!(out, "  in use {route:<6} here{hops}{direct}, {sealing}")?;
     }
     Ok(out)

@@ -9,7 +9,7 @@ use tautline_protocol::text::Type;
 #[derive(clap::Args)]
 pub struct Args {
     path: Path,
-    #[arg(allow_negative_numbers = true)]
+    #[arg(allow_hyphen_values = true)]
     value: String,
     /// The type of VALUE. Without it, VALUE is read as JSON or else as a string
     #[arg(long = "type", value_name = "TYPE")]

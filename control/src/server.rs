@@ -141,7 +141,7 @@ fn bind(address: SocketAddr) -> Result<(TcpListener, UdpSocket)> {
                 None,
             )?;
             socket.set_reuse_address(true)?;
-            socket.bind(&address.into())?;
+            tautline_identity::ports::bind_patiently(|| socket.bind(&address.into()))?;
             socket.listen(i32::MAX).map(|()| TcpListener::from(socket))
         };
         let listener = listen().with_context(|| format!("cannot listen on {address}"))?;

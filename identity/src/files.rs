@@ -24,7 +24,7 @@ fn read(path: &Path, secret: bool) -> Result<String, SettingsError> {
     let mode = file.metadata().map_err(|cause| in_file(path, cause))?.mode() & 0o777;
     if secret && mode & 0o077 != 0 {
         let cause = format!(
-            "it holds a secret, but others may use it (mode {mode:o}); run `chmod 600` on it"
+            "a secret is expected in it, but others may use it (mode {mode:o}); run `chmod 600` on it"
         );
         return Err(in_file(path, cause));
     }

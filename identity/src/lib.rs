@@ -10,6 +10,7 @@ pub mod kerberos;
 pub mod metrics;
 #[cfg(feature = "oidc")]
 pub mod oidc;
+pub mod ports;
 pub mod settings;
 
 /// A setting, or a file that one names, cannot be used.

@@ -133,6 +133,7 @@ on_both_drivers! {
         calls(400);
         let memory = levels().map(|(_, kib)| kib);
         calls(10_000);
+        println!("descriptors and KiB, before: {descriptors:?} {memory:?}; after: {:?}", levels());
         eventually("the levels are back", || levels().iter().enumerate().all(|(at, &(count, kib))| count <= descriptors[at] && kib <= memory[at] + 1024));
     }
 }

@@ -83,6 +83,9 @@ fn a_write_becomes_the_value_and_is_printed() {
     assert_eq!(site.run("write /knob -5 --type i8").succeeds(), ["/knob|i8|-5"]);
     publisher.prints("/knob|i8|-5");
     assert_eq!(site.run("get /knob").succeeds(), ["/knob|i8|-5"]);
+    assert_eq!(site.run("write /knob -2e-9").succeeds(), ["/knob|f64|-2e-9"]);
+    assert_eq!(site.run("write /knob -- --x").succeeds(), ["/knob|string|--x"]);
+    site.run("write /knob --jsno").fails(2, "unknown option");
     site.run("write /fixed 1").fails(1, "does not accept writes");
     site.run("write /absent 1").fails(1, "nobody publishes it");
     let _single = site.spawn("pub /single 12.5 --type decimal");
@@ -99,6 +102,9 @@ fn mistakes_get_their_cause_and_the_right_status() {
         ("pub /a/* 1", 2, "for patterns"),
         ("ls --control nowhere", 2, "not a host:port"),
         ("ls --driver kqueue", 2, "unknown driver"),
+        ("init --listen 127.0.0.1:0", 2, "fixed port"),
+        ("edge --origin example.com", 2, "a scheme and a host"),
+        ("edge --role search --websocket 127.0.0.1:0", 1, "holds no clients"),
         ("get /a", 1, "Connection refused"),
         ("pub /a 1 --exit", 1, "Connection refused"),
         ("get /a --config typo.toml", 1, "typo.toml: line 2: unknown field `hartbeat`"),

@@ -43,6 +43,8 @@ on_both_drivers! {
 
         first.publish("/v/user", json!({ "name": "a", "home": { "city": "x", "zip": 1 } }));
         reader.notice();
+        let slip = second.ask("publish", json!({ "merg": true }), json!({ "address": "/v/user", "data": {} }));
+        assert_eq!(slip["reason"], "unknown option `merg`; did you mean `merge`?");
         let merged = second.ask("publish", json!({ "merge": true }), json!({ "address": "/v/user", "data": { "home": { "zip": 2 } } }));
         assert_eq!((&merged["status"], reader.notice()), (&json!(1), r#"notify /v/user {"home":{"city":"x","zip":2},"name":"a"}"#.into()));
 

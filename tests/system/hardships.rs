@@ -105,6 +105,18 @@ on_both_drivers! {
         }
     }
 
+    fn a_port_can_be_taken_again_the_moment_that_its_server_has_gone(site) {
+        let _control = site.start_control("");
+        for role in ["control", "broker", "relay", "edge"] {
+            let (mut server, address) = site.serve(role);
+            for _ in 0..3 {
+                drop(server);
+                server = site.serve(&format!("{role} --listen {address}")).0;
+            }
+            site.run(&format!("{role} --listen {address}")).fails(1, "Address already in use");
+        }
+    }
+
     fn a_wrong_address_port_or_path_gets_a_message(site) {
         let _control = site.start_control("");
         let ((_edge, edge), (_broker, broker)) = (site.serve("edge"), site.serve("broker"));

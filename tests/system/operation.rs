@@ -123,11 +123,16 @@ fn config_check_gives_the_line_and_a_suggestion() {
             "line 2: unknown field `Max-Clients`; did you mean `max_clients`?",
         ),
         ("[publisher]\nbacklog_bytes = '16MB'", "expected a whole number without quotes or a unit"),
-        ("[reactor]\n\ncores = 0", "line 3: reactor.cores must be at least 1"),
+        ("[reactor]\n\ncores = 0", "line 3: reactor.cores must be from 1 to 64"),
         ("\ncontrol = 'somewhere'", "line 2: control must be one or more host:port"),
         ("metrics = 'localhost'", "use an IP address and a port"),
         ("identity.key_file = 'absent.key'", "absent.key: No such file"),
         ("identity.key_file = 'a.key'", "trust.key"),
+        ("reactor.cores = 100", "line 1: reactor.cores must be from 1 to 64"),
+        ("publisher.advertise = 'a b:c'", "must be a host or host:port"),
+        ("resolver.timeout = '0s'", "must be at least 1ms"),
+        ("edge.origins = 'example.com'", "a scheme and a host"),
+        ("relay.xdp_object = 'none.o'", "none.o: No such file"),
     ] {
         site.write("bad.toml", text);
         site.run("config check bad.toml").fails(1, cause);
@@ -135,6 +140,22 @@ fn config_check_gives_the_line_and_a_suggestion() {
     site.set_rules("[[rule]]\npaht = '/'");
     site.run("config check --config control.toml")
         .fails(1, "permissions.toml: line 2: unknown field `paht`; did you mean `path`?");
+    site.set_rules("[groups]\ndesk = 'a'\n[[rule]]\npath = '/'\nwho = ['desk', 'group:dsek', 'b', 'a', 'b@REALM', 'group:ldap']\ndeny = 'all'");
+    let checked = site.run("config check control.toml");
+    let doubts: Vec<_> = checked
+        .err
+        .lines()
+        .filter_map(|line| line.split_once("line 3: "))
+        .map(|(_, doubt)| doubt)
+        .collect();
+    assert_eq!(
+        doubts,
+        [
+            "`desk` has no key or password; did you mean `group:desk`?",
+            "the group `dsek` is not in this file; did you mean `group:desk`?",
+            "`b` has no key or password, so it names nobody",
+        ]
+    );
 }
 
 #[test]
@@ -220,7 +241,7 @@ fn top_shows_values_members_and_slow_subscribers_and_searches() {
             r#""\u001b[2Jhi""#,
             "3 of 3 paths",
             &site.control,
-            "% full anonymous at",
+            "% full anonymous on this",
         ])
     });
     tmux("send-keys / F E E D Enter").unwrap();

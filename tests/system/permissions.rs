@@ -94,6 +94,12 @@ on_both_drivers! {
         reader("pub /market/fake 1").fails(1, "permission to publish is denied");
         reader("pub /home/feed/x 1").fails(1, "permission to publish is denied");
         reader("pub /home/reader/x 1 --exit").succeeds();
+        let mut mixed = site.spawn("pub --config reader.toml").sending("/market/fake|u8|1\n/home/reader/y|u8|2");
+        drop(mixed.take_input());
+        mixed.says("cannot publish /market/fake");
+        assert_eq!(reader("sub /home/reader/y --count 1").succeeds(), ["/home/reader/y|u8|2"]);
+        mixed.signal(Signal::TERM);
+        mixed.wait().fails(1, "permission to publish is denied");
     }
 
     fn nobody_is_downgraded_to_anonymous_or_clear(site) {

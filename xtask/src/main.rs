@@ -16,6 +16,8 @@ const USAGE: &str = "usage: cargo xtask TASK
 
   test [FILTER…]   install what the tests need, and run them all
   lint             check formatting, clippy, the documentation, the JavaScript and the Python
+  lint peers       the same for the other systems' benchmarks, whose libraries take minutes
+  prepare          install what a build with Kerberos needs
   compare [SECTION…] [--rounds N] [--seconds N]
                    measure Tautline beside its peers, and write docs/performance.md
   simulate SEEDS   run the simulation for a number of seeds, or for FROM..TO
@@ -38,6 +40,8 @@ fn main() -> ExitCode {
             test(&["xdp".into()], Some(("TAUT_TEST_XDP_OBJECT", object.into())))
         }),
         Some(("lint", [])) => lint(),
+        Some(("lint", [word])) if word == "peers" => lint_peers(),
+        Some(("prepare", [])) => install::packages(install::KERBEROS),
         Some(("simulate", [seeds])) => checks::simulate(seeds),
         Some(("chaos", words @ ([] | [_]))) => {
             checks::chaos(words.first().map_or("1", String::as_str))
@@ -82,11 +86,6 @@ fn lint() -> Result<()> {
     let tools = install::node_modules()?;
     run(&mut command("cargo fmt --all --check"))?;
     ebpf::lint()?;
-    run(&mut compare::peers("fmt --check"))?;
-    // A check links nothing, so ZeroMQ's C++ need not be built.
-    let no_zmq = format!("target.{}.zmq.rustc-link-lib=[]", install::host()?);
-    run(compare::peers("clippy --locked --config profile.dev.debug=false --config")
-        .args([&no_zmq, "--", "-D", "warnings"]))?;
     run(&mut command("cargo fmt --check --manifest-path fuzz/Cargo.toml"))?;
     run(&mut command("cargo check --locked --package tautline"))?;
     run(&mut command("cargo check --locked --workspace"))?;
@@ -100,6 +99,15 @@ fn lint() -> Result<()> {
     // Debian's Python is the one that has Debian's packages.
     run(&mut command("/usr/bin/python3 -m flake8 --max-line-length 100 examples"))?;
     run(&mut command("/usr/bin/python3 -m mypy --strict --cache-dir /dev/null examples"))
+}
+
+fn lint_peers() -> Result<()> {
+    install::packages(install::KERBEROS)?;
+    run(&mut compare::peers("fmt --check"))?;
+    // A check links nothing, so ZeroMQ's C++ need not be built.
+    let no_zmq = format!("target.{}.zmq.rustc-link-lib=[]", install::host()?);
+    run(compare::peers("clippy --locked --config profile.dev.debug=false --config")
+        .args([&no_zmq, "--", "-D", "warnings"]))
 }
 
 fn in_realm(words: &[String]) -> Result<()> {

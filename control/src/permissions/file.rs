@@ -3,7 +3,7 @@
 use super::{Permissions, Rule, USER, Who};
 use ipnet::IpNet;
 use serde::Deserialize;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::str::FromStr;
 use tautline_identity::settings::{List, Parsed};
@@ -86,7 +86,41 @@ pub(super) fn network(text: &str) -> Option<IpNet> {
 
 impl Permissions {
     pub fn from_file(path: &std::path::Path) -> Result<Self, SettingsError> {
-        Self::parse(&files::read_text(path)?).map_err(|cause| files::in_file(path, cause))
+        let permissions =
+            Self::parse(&files::read_text(path)?).map_err(|cause| files::in_file(path, cause))?;
+        permissions
+            .doubts()
+            .into_iter()
+            .for_each(|doubt| tracing::warn!("{}", files::in_file(path, doubt)));
+        Ok(permissions)
+    }
+
+    /// The first few names in rules that seem to stand for nobody. They are no faults, because
+    /// taking out a key must always work, and groups can come from elsewhere.
+    fn doubts(&self) -> Vec<String> {
+        let groups: BTreeSet<_> = self.groups.values().flatten().map(String::as_str).collect();
+        let holders: BTreeSet<_> = self.holders.values().chain(self.passwords.keys()).collect();
+        // Bounded, so that a file with many groups from elsewhere still loads quickly.
+        let meant = |name: &str| files::closest(name, groups.iter().copied().take(256));
+        let doubt = |who: &Who| match who {
+            Who::Principal(name) if check_key_name(name).is_ok() && !holders.contains(name) => {
+                Some(match groups.contains(name.as_str()) {
+                    true => {
+                        format!("`{name}` has no key or password; did you mean `group:{name}`?")
+                    }
+                    false => format!("`{name}` has no key or password, so it names nobody"),
+                })
+            }
+            Who::Group(name) if !groups.contains(name.as_str()) => meant(name).map(|meant| {
+                format!("the group `{name}` is not in this file; did you mean `group:{meant}`?")
+            }),
+            _ => None,
+        };
+        let named = self.rules.iter().flat_map(|rule| rule.who.iter().map(|who| (rule.line, who)));
+        named
+            .filter_map(|(line, who)| Some(format!("line {line}: {}", Printable(&doubt(who)?))))
+            .take(16)
+            .collect()
     }
 
     pub fn parse(text: &str) -> Result<Self, String> {

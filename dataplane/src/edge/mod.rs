@@ -47,6 +47,11 @@ impl Edge {
         let (mut settings, reactor) = (config.0.clone(), Reactor::for_server(config)?);
         // Its own subscriber goes to publishers, never to another edge.
         settings.subscriber.route = None;
+        let holds_clients = settings.edge.role.0.holds_clients();
+        if !holds_clients && settings.edge.websocket.is_some() {
+            let cause = "a search node holds no clients, so it cannot serve --websocket";
+            return Err(crate::Error::new(crate::ErrorKind::Config, cause));
+        }
         let (socket, bound) = tcp::listen(address::for_server(&settings, DEFAULT_PORT)?)?;
         let advertised =
             settings.server.advertise.map_or_else(|| address::reachable(&settings, bound), Ok)?;
@@ -58,7 +63,6 @@ impl Edge {
 
         let enrolment = Enrolment::start(&settings, &reactor)?;
         let credentials = enrolment.with(|enrolment| enrolment.credentials());
-        let holds_clients = settings.edge.role.0.holds_clients();
         let mirror = Outlet::start(
             &settings,
             &reactor,

@@ -71,7 +71,11 @@ impl Client {
 
 impl fmt::Display for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} at {}", Printable(self.principal().unwrap_or("anonymous")), self.address)
+        let name = Printable(self.principal().unwrap_or("anonymous"));
+        match self.route {
+            crate::Route::Shm => write!(f, "{name} on this host"),
+            _ => write!(f, "{name} at {}", self.address),
+        }
     }
 }
 

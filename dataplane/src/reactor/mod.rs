@@ -25,9 +25,7 @@ use std::sync::{Arc, mpsc};
 use std::task::{Poll, Waker};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
-
-/// Each core is a bit of a word in several places.
-const MAX_CORES: usize = 64;
+use tautline_identity::settings::MAX_CORES;
 
 thread_local! {
     /// The cores of this thread's inline reactors. A ring may only be entered by the thread that made it.
@@ -179,7 +177,7 @@ impl Reactor {
         let timed_out = || {
             Error::new(
                 ErrorKind::TimedOut,
-                format_args!("no answer within {:?}", timeout.unwrap_or_default()),
+                format_args!("no answer within {:.1?}", timeout.unwrap_or_default()),
             )
         };
         while simulated(|_| ()).is_some() {

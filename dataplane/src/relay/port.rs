@@ -30,7 +30,7 @@ impl Port {
                 is_readable: true,
             });
         }
-        let socket = UdpSocket::bind(own)?;
+        let socket = tautline_identity::ports::bind_patiently(|| UdpSocket::bind(own))?;
         socket.set_nonblocking(true)?;
         // The kernel caps these at net.core.rmem_max and wmem_max.
         SockRef::from(&socket)

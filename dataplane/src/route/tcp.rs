@@ -7,6 +7,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::time::Duration;
+use tautline_identity::ports::bind_patiently;
 
 /// A listening socket, and the address that it got.
 pub(crate) fn listen(address: SocketAddr) -> Result<(OwnedFd, SocketAddr)> {
@@ -15,7 +16,7 @@ pub(crate) fn listen(address: SocketAddr) -> Result<(OwnedFd, SocketAddr)> {
         socket.set_reuse_address(true)?;
         // Accepted sockets inherit this.
         socket.set_tcp_nodelay(true)?;
-        socket.bind(&address.into())?;
+        bind_patiently(|| socket.bind(&address.into()))?;
         socket.listen(i32::MAX)?;
         let bound = socket.local_addr()?.as_socket().unwrap_or(address);
         io::Result::Ok((socket.into(), bound))

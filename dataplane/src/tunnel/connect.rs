@@ -46,6 +46,8 @@ struct Local {
     early: Vec<u8>,
     has_ended: bool,
     untried: Vec<Offer>,
+    /// Why the first call failed. A later one may only have met a listener that has been replaced.
+    first_failure: Option<Error>,
     outcome: Option<Promise<()>>,
 }
 
@@ -173,6 +175,11 @@ impl Connecting {
             self.calls.insert(call, link);
             return;
         }
+        if let Some(first) =
+            local.first_failure.take().filter(|first| first.to_string() != cause.to_string())
+        {
+            cause = cause.context(format_args!("{first}; from another listener"));
+        }
         self.links.abort(link);
         match self.locals.remove(link).and_then(|local| local.outcome) {
             Some(outcome) => outcome.keep(Err(cause), &mut self.links),
@@ -261,6 +268,9 @@ impl Role for Connecting {
         if self.directory.owns(link) {
             self.directory.closed(link, &cause, &mut self.links, now);
         } else if let Some(local) = self.calls.remove(link) {
+            if let Some(local) = self.locals.get_mut(local) {
+                local.first_failure.get_or_insert_with(|| cause.clone());
+            }
             self.call_next(local, cause);
         } else if self.locals.remove(link).is_none() {
             self.pairs.closed(link, cause, &mut self.links);

@@ -3,8 +3,8 @@
 mod values;
 
 pub use values::{
-    Driver, EdgeRole, Idle, LONGEST, List, Parsed, Route, Span, XdpChoice, check_address, resolve,
-    span,
+    Driver, EdgeRole, Idle, LONGEST, List, Parsed, Route, Span, XdpChoice, check_address, origin,
+    resolve, span,
 };
 
 use crate::{SettingsError, files};
@@ -16,6 +16,8 @@ use tautline_protocol::key::PublicKey;
 use tautline_protocol::path::Path;
 
 /// Where the control plane listens unless told otherwise.
+/// Each core is a bit of a word in several places.
+pub const MAX_CORES: usize = 64;
 pub const DEFAULT_CONTROL: &str = "127.0.0.1:4747";
 
 /// Declares a table of the file, with the default beside each key.
@@ -209,12 +211,33 @@ impl Settings {
         const ADDRESSES: &str = "must be one or more host:port, such as \"10.0.0.1:4747\"";
         let are_addresses =
             |list: &List<String>| list.0.iter().all(|address| check_address(address).is_ok());
+        let is_host = |text: &str| {
+            [text.into(), format!("{text}:1"), format!("[{text}]:1")]
+                .iter()
+                .any(|address: &String| check_address(address).is_ok())
+        };
         let Self { reactor, publisher, server, .. } = self;
         let checks = [
             (are_addresses(&self.control) && !self.control.0.is_empty(), "control", ADDRESSES),
             (are_addresses(&server.seeds), "server.seeds", ADDRESSES),
             (are_addresses(&self.relay.sponsor), "relay.sponsor", ADDRESSES),
-            (reactor.cores != Some(0), "reactor.cores", "must be at least 1"),
+            (
+                reactor.cores.is_none_or(|cores| (1..=MAX_CORES).contains(&cores)),
+                "reactor.cores",
+                "must be from 1 to 64",
+            ),
+            (reactor.pin.len() <= MAX_CORES, "reactor.pin", "can name at most 64 CPUs"),
+            (
+                publisher.advertise.as_deref().is_none_or(is_host),
+                "publisher.advertise",
+                "must be a host or host:port",
+            ),
+            (self.resolver.timeout.0 >= millis(1).0, "resolver.timeout", "must be at least 1ms"),
+            (
+                self.edge.origins.0.iter().all(|text| origin(text).is_ok()),
+                "edge.origins",
+                "must each be a scheme and a host, such as \"https://example.com\"",
+            ),
             (
                 reactor.pin.is_empty()
                     || reactor.cores.is_none_or(|cores| cores == reactor.pin.len()),

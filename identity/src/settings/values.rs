@@ -217,6 +217,15 @@ pub fn check_address(address: &str) -> Result<(), crate::SettingsError> {
     Err(crate::SettingsError(cause))
 }
 
+/// Checks the form of a web origin, which a browser always sends with its scheme.
+pub fn origin(text: &str) -> Result<String, &'static str> {
+    match text.split_once("://") {
+        Some((_, host)) if !host.trim_end_matches('/').contains(['/', '*']) => Ok(text.into()),
+        None if text == "null" => Ok(text.into()),
+        _ => Err("must be a scheme and a host, such as https://example.com"),
+    }
+}
+
 /// Looks up `host:port`.
 pub fn resolve(address: &str) -> Result<Vec<SocketAddr>, String> {
     let found = address.trim().to_socket_addrs().map(Iterator::collect);

@@ -113,12 +113,28 @@ pub(super) fn infer(raw: &RawValue, depth: usize) -> Result<Value, TextError> {
             Some((kind, inner)) => return typed(kind, inner, depth),
             None => Type::Map,
         },
-        _ if text.contains(['.', 'e', 'E']) => Type::F64,
+        _ if text.contains(['.', 'e', 'E']) && fits_a_float(text) => Type::F64,
         _ if text.parse::<i64>().is_ok() => Type::I64,
         _ if text.parse::<u64>().is_ok() => Type::U64,
         _ => Type::Decimal,
     };
     typed(kind, raw, depth)
+}
+
+/// Whether some f64 prints as these digits, at its shortest or at their length.
+fn fits_a_float(text: &str) -> bool {
+    let digits = |text: &str| {
+        let mantissa = text.chars().take_while(|c| !matches!(c, 'e' | 'E'));
+        mantissa.filter(char::is_ascii_digit).collect::<String>().trim_matches('0').to_owned()
+    };
+    // An f64 keeps any 15 digits, and never has more than 767.
+    if text.len() <= 16 {
+        return true;
+    }
+    let (given, number) = (digits(text), text.parse().unwrap_or(f64::NAN));
+    given.len() <= 15
+        || given == digits(&format!("{number:e}"))
+        || given == digits(&format!("{number:.*e}", given.len().min(767) - 1))
 }
 
 fn sole_tag<V>(map: &BTreeMap<String, V>) -> Option<(Type, &V)> {

@@ -49,6 +49,9 @@ impl Format {
             _ if line.trim().is_empty() => Ok(Line::Nothing),
             (Some(target), None) if command("DROP") => Ok(Line::Drop(path(target)?)),
             (Some(target), None) if command("WRITE") => Ok(Line::AcceptWrites(path(target)?)),
+            (Some(_), Some(_)) if command("DROP") || command("WRITE") => {
+                Err(TextError::new("DROP and WRITE take only a path"))
+            }
             _ if self == Self::Json => json::parse_line(line),
             _ if first.trim_start().starts_with('{') => {
                 Err(TextError::new("this looks like JSON, which needs --json"))

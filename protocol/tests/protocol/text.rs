@@ -79,6 +79,20 @@ fn untidy_lines_read_like_tidy_ones() {
 }
 
 #[test]
+fn a_number_with_more_digits_than_a_float_keeps_is_a_decimal_or_is_refused() {
+    for (text, kind) in [
+        ("0.30000000000000004", Some("f64")),
+        ("0.10000000000000000555", Some("f64")),
+        ("1.50000000000000000000e300", Some("f64")),
+        ("9007199254740993.0", Some("decimal")),
+        ("0.1234567890123456789012345", Some("decimal")),
+        ("1.234567890123456789012345e300", None),
+    ] {
+        assert_eq!(guess_value(text).ok().map(|value| value.type_name()), kind, "{text}");
+    }
+}
+
+#[test]
 fn nothing_is_rounded_or_dropped_without_a_message() {
     let deep = format!("/a|array|{}{}", "[".repeat(33), "]".repeat(33));
     for (line, cause) in [

@@ -2,9 +2,12 @@
 
 use crate::{Error, ErrorKind, Result, Value};
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
+use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::time::{SystemTime, UNIX_EPOCH};
+use tautline_identity::files::closest;
 use tautline_protocol::message::Empty;
 use tautline_protocol::message::control::{Credential, Password};
 use tautline_protocol::printable::Printable;
@@ -32,6 +35,9 @@ pub(crate) struct Options {
     kind: Option<String>,
     pub merge: bool,
     pub conflate: bool,
+    /// Clients may carry options of their own.
+    #[serde(flatten)]
+    others: BTreeMap<String, IgnoredAny>,
 }
 
 #[derive(Default, Deserialize)]
@@ -67,6 +73,9 @@ fn read<'a, T: Deserialize<'a> + Default>(raw: Option<&'a RawValue>, name: &str)
 
 impl<'a> Envelope<'a> {
     pub fn parse(message: &'a [u8]) -> Result<Self> {
+        if message.trim_ascii_start().starts_with(b"[") {
+            return Err(invalid("a message is a JSON object"));
+        }
         let envelope: Self = serde_json::from_slice(message)
             .map_err(|cause| invalid(format_args!("bad JSON: {cause}")))?;
         if envelope.tx().len() > MAX_TX_BYTES {
@@ -82,7 +91,16 @@ impl<'a> Envelope<'a> {
     }
 
     pub fn contents(&self) -> Result<(Options, Payload<'a>)> {
-        Ok((read(self.options, "options")?, read(self.payload, "payload")?))
+        let options: Options = read(self.options, "options")?;
+        // Passing over a misspelt `merge` would overwrite what it was meant to keep.
+        for given in options.others.keys().filter(|given| given.len() < 16) {
+            if let Some(meant) = closest(given, ["merge", "conflate"].into_iter()) {
+                return Err(invalid(format_args!(
+                    "unknown option `{given}`; did you mean `{meant}`?"
+                )));
+            }
+        }
+        Ok((options, read(self.payload, "payload")?))
     }
 }
 
