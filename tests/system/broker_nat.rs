@@ -128,9 +128,15 @@ on_both_drivers! {
         let calls = |count| on(&world.public, || std::thread::scope(|scope| {
             (0..4).for_each(|_| drop(scope.spawn(|| (0..count / 4).for_each(|_| converse(greeted(&door).unwrap(), "x")))));
         }));
-        let descriptors = levels().map(|(count, _)| count);
-        // The first calls touch the receive buffers and start the helper threads.
+        // The first calls reach the control plane, touch the receive buffers and start the helper threads.
         calls(400);
+        let (mut descriptors, mut since) = ([0; 3], std::time::Instant::now());
+        eventually("the descriptors have settled", || {
+            if std::mem::replace(&mut descriptors, levels().map(|(count, _)| count)) != descriptors {
+                since = std::time::Instant::now();
+            }
+            since.elapsed().as_secs() >= 2
+        });
         let memory = levels().map(|(_, kib)| kib);
         calls(10_000);
         println!("descriptors and KiB, before: {descriptors:?} {memory:?}; after: {:?}", levels());
