@@ -16,7 +16,7 @@ const USAGE: &str = "usage: cargo xtask TASK
 
   test [FILTER…]   install what the tests need, and run them all
   lint             check formatting, clippy, the documentation, the JavaScript and the Python
-  lint peers       the same for the other systems' benchmarks, whose libraries take minutes
+  lint extras      the same for the fuzz targets and the peers, whose libraries take minutes
   prepare          install what a build with Kerberos needs
   compare [SECTION…] [--rounds N] [--seconds N]
                    measure Tautline beside its peers, and write docs/performance.md
@@ -40,8 +40,8 @@ fn main() -> ExitCode {
             test(&["xdp".into()], Some(("TAUT_TEST_XDP_OBJECT", object.into())))
         }),
         Some(("lint", [])) => lint(),
-        Some(("lint", [word])) if word == "peers" => lint_peers(),
-        Some(("prepare", [])) => install::packages(install::KERBEROS),
+        Some(("lint", [word])) if word == "extras" => lint_extras(),
+        Some(("prepare", [])) => prepare(),
         Some(("simulate", [seeds])) => checks::simulate(seeds),
         Some(("chaos", words @ ([] | [_]))) => {
             checks::chaos(words.first().map_or("1", String::as_str))
@@ -86,7 +86,6 @@ fn lint() -> Result<()> {
     let tools = install::node_modules()?;
     run(&mut command("cargo fmt --all --check"))?;
     ebpf::lint()?;
-    run(&mut command("cargo fmt --check --manifest-path fuzz/Cargo.toml"))?;
     run(&mut command("cargo check --locked --package tautline"))?;
     run(&mut command("cargo check --locked --workspace"))?;
     run(&mut command(
@@ -101,10 +100,18 @@ fn lint() -> Result<()> {
     run(&mut command("/usr/bin/python3 -m mypy --strict --cache-dir /dev/null examples"))
 }
 
-fn lint_peers() -> Result<()> {
-    install::packages(install::KERBEROS)?;
+fn prepare() -> Result<()> {
+    install::packages(install::KERBEROS)
+}
+
+fn lint_extras() -> Result<()> {
+    prepare()?;
+    run(&mut command("cargo fmt --check --manifest-path fuzz/Cargo.toml"))?;
+    // A check links nothing, so libFuzzer's and ZeroMQ's C++ need not be built.
+    run(command("cargo clippy --locked --manifest-path fuzz/Cargo.toml -- -D warnings")
+        .env("CUSTOM_LIBFUZZER_PATH", "./libunused.a")
+        .env("CARGO_TARGET_DIR", xtask::shell::target().join("peers")))?;
     run(&mut compare::peers("fmt --check"))?;
-    // A check links nothing, so ZeroMQ's C++ need not be built.
     let no_zmq = format!("target.{}.zmq.rustc-link-lib=[]", install::host()?);
     run(compare::peers("clippy --locked --config profile.dev.debug=false --config")
         .args([&no_zmq, "--", "-D", "warnings"]))

@@ -127,6 +127,8 @@ fn decimal(text: &str) -> Result<Decimal, String> {
     let fits = decimal.set_scale(scale.max(0) as u32).ok().map(|()| decimal);
     (scale..0)
         .fold(fits, |decimal, _| decimal?.checked_mul(Decimal::TEN))
+        // A zero keeps its sign, as it does on the wire.
+        .map(|decimal| if digits.starts_with('-') { -decimal.abs() } else { decimal })
         .ok_or_else(|| "it does not fit 28 digits".into())
 }
 

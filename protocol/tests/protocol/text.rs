@@ -93,6 +93,16 @@ fn a_number_with_more_digits_than_a_float_keeps_is_a_decimal_or_is_refused() {
 }
 
 #[test]
+fn a_decimal_keeps_its_sign_and_its_places() {
+    for text in ["-0.00", "0.00", "-1.50"] {
+        let (line, mut again) = (format!("/a|decimal|{text}"), String::new());
+        let Ok(Line::Publish(path, value)) = Format::Bars.parse(&line) else { panic!("{line}") };
+        Format::Bars.write_value(&mut again, &path, &value);
+        assert_eq!(again.trim_end(), line);
+    }
+}
+
+#[test]
 fn nothing_is_rounded_or_dropped_without_a_message() {
     let deep = format!("/a|array|{}{}", "[".repeat(33), "]".repeat(33));
     for (line, cause) in [
