@@ -63,6 +63,31 @@ fn more_ready_sockets_than_buffers_are_all_served() {
 }
 
 #[test]
+fn a_flood_that_is_paused_and_resumed_does_not_starve_a_quiet_socket() {
+    on_both_drivers(|io| {
+        // Each datagram takes a buffer of its own.
+        let floods = [(); 2].map(|()| {
+            let (ours, theirs) = std::os::unix::net::UnixDatagram::pair().unwrap();
+            [&ours, &theirs].into_iter().for_each(|end| end.set_nonblocking(true).unwrap());
+            (io.add(ours.into(), Owner(0)).unwrap(), theirs)
+        });
+        let ((quiet, mut peer), mut is_served) = (pair(io), false);
+        peer.write_all(b"x").unwrap();
+        for _ in 0..20 {
+            for (token, sender) in &floods {
+                while sender.send(b"x").is_ok() {}
+                io.receive(*token, false);
+                io.receive(*token, true);
+            }
+            io.receive(quiet, true);
+            io.wait(Some(Duration::from_millis(100))).unwrap();
+            io.drain(&mut |_, token, _| is_served |= token == quiet);
+        }
+        assert!(is_served, "on {}", io.driver());
+    });
+}
+
+#[test]
 fn bytes_that_arrive_while_paused_come_before_the_end() {
     on_both_drivers(|io| {
         let (token, mut peer) = pair(io);

@@ -331,6 +331,7 @@ impl Io for Uring {
     }
 
     fn wait(&mut self, mut timeout: Option<Duration>) -> io::Result<()> {
+        let others = self.queued.len();
         for _ in 0..self.starved.len().min(RETRIED_AT_ONCE) {
             let still_wants = |slot: &Slot| !slot.closing && slot.wanted & Op::Receive.bit() != 0;
             let token = self
@@ -340,6 +341,8 @@ impl Io for Uring {
             token.into_iter().for_each(|token| self.start(token, Op::Receive));
             timeout = Some(Duration::ZERO);
         }
+        // They go first, or a busy socket that has just been resumed would take every buffer again.
+        self.queued.rotate_left(others);
         loop {
             let mut submissions = self.ring.submission();
             while let Some(entry) = self.queued.front() {

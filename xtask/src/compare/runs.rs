@@ -15,11 +15,12 @@ pub struct Running(Child);
 
 impl Running {
     fn start(command: &mut Command) -> Result<Self> {
-        // A publisher whose subscriber has finished complains of that.
+        // A peer's publisher complains when its subscriber has finished.
+        let is_taut = command.get_program().as_encoded_bytes().ends_with(b"taut");
         Ok(Self(
             command
                 .stdout(Stdio::piped())
-                .stderr(Stdio::null())
+                .stderr(if is_taut { Stdio::inherit() } else { Stdio::null() })
                 .spawn()
                 .with_context(|| format!("cannot run {command:?}"))?,
         ))
