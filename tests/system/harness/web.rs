@@ -39,10 +39,15 @@ pub struct Node {
 
 impl Site {
     pub fn edge(&self, options: &str) -> Node {
-        let (process, address) =
-            self.serve(&format!("edge --websocket {0}:0 --metrics {0}:0 {options}", self.host));
-        let url = process.prints("websocket on ").replace("websocket on ", "");
-        Node { process, address, url }
+        let web =
+            (!options.contains("--role search")).then(|| format!("--websocket {}:0", self.host));
+        let (process, address) = self.serve(&format!(
+            "edge {} --metrics {}:0 {options}",
+            web.as_deref().unwrap_or_default(),
+            self.host
+        ));
+        let url = web.map(|_| process.prints("websocket on ").replace("websocket on ", ""));
+        Node { process, address, url: url.unwrap_or_default() }
     }
 
     /// A node for each of the options, once they all know each other.
