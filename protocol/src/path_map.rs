@@ -248,29 +248,33 @@ impl Walk {
         self.next.is_none()
     }
 
-    /// Looks at up to `budget` keys, and shows the matching ones to `visit`.
+    /// Looks at up to `budget` keys, shows the matching ones to `visit`, and says how many it looked at.
     pub fn advance(
         &mut self,
         map: &PathMap,
-        mut budget: usize,
+        budget: usize,
         mut visit: impl FnMut(&str, u32) -> Then,
-    ) {
+    ) -> usize {
+        let mut looked = 0;
         'seek: while let Some(start) = self.next.take() {
             for (key, value) in map.from(&start) {
-                if budget == 0 {
+                if looked == budget {
                     self.next = Some(key.to_owned());
-                    return;
+                    break 'seek;
                 }
-                budget -= 1;
+                looked += 1;
                 let then = match compare(&self.pattern, key) {
                     Verdict::Match => visit(key, value),
                     Verdict::Miss => Then::Continue,
                     Verdict::SkipTo(later) => Then::Seek(later),
-                    Verdict::End => return,
+                    Verdict::End => break 'seek,
                 };
                 match then {
                     Then::Continue => {}
-                    Then::Pause => return self.next = Some(format!("{key}\0")),
+                    Then::Pause => {
+                        self.next = Some(format!("{key}\0"));
+                        break 'seek;
+                    }
                     Then::Seek(later) => {
                         self.next = Some(later);
                         continue 'seek;
@@ -278,6 +282,7 @@ impl Walk {
                 }
             }
         }
+        looked
     }
 }
 

@@ -4,7 +4,7 @@ use crate::harness::raw::Raw;
 use crate::harness::{Counter, Process, Site, assert_flowing, eventually};
 use rustix::process::Signal;
 use std::time::{Duration, Instant};
-use tautline_protocol::message::control::{Member, Query, Response};
+use tautline_protocol::message::control::{Member, Patterns, Query, Request, Response};
 
 const LEASE: Duration = Duration::from_secs(4);
 
@@ -149,6 +149,21 @@ on_both_drivers! {
             assert_eq!(site.run("ls /west/coast").succeeds().len(), 2);
         }
         assert_eq!(Raw::control(&site, "").resolve("/top").offers, [], "a cluster holds only its own names");
+    }
+
+    fn a_batch_of_wildcards_is_answered_in_a_few_pieces(site) {
+        let _control = site.start_control("");
+        let _publisher = site.publish("", "/0/a|u8|1");
+        let patterns = Patterns { patterns: (0..2000).map(|n| format!("/{n}/*")).collect() };
+        for query in [Query::Resolve, Query::Watch] {
+            let (mut raw, mut pieces) = (Raw::control(&site, ""), Vec::<Response>::new());
+            raw.send(&Request { id: 1, query: Some(query(patterns.clone())) });
+            while pieces.last().is_none_or(|piece| piece.more) {
+                pieces.extend(Some(raw.next::<Response>().unwrap()).filter(|piece| piece.id == 1));
+            }
+            assert!((2..10).contains(&pieces.len()), "{} pieces", pieces.len());
+            assert_eq!(pieces.iter().map(|piece| piece.offers.len()).sum::<usize>(), 1);
+        }
     }
 
     fn a_referral_loop_is_reported(site) {

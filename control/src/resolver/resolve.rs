@@ -17,6 +17,8 @@ use tautline_protocol::rights::{Access, Rights};
 
 /// What a look-up of one path costs, in keys walked.
 const LOOK_UP_COST: usize = 8;
+/// What it costs to start a walk.
+const WALK_COST: usize = 32;
 
 /// The patterns of a request that are still to be resolved. The first may be half done.
 pub(super) struct Resolution {
@@ -60,13 +62,14 @@ impl Resolution {
             return true;
         }
         let (walk, mut latest) = (self.walk.get_or_insert_with(|| Walk::new(pattern)), 0);
-        walk.advance(&store.names[0], std::mem::take(budget), |path, owners| {
+        let looked = walk.advance(&store.names[0], *budget, |path, owners| {
             if owners != latest && access.allows(path, Rights::SUBSCRIBE) {
                 latest = owners;
                 self.found.extend(store.live(owners).filter(|&slot| self.seen.insert(slot)));
             }
             Then::Continue
         });
+        *budget = budget.saturating_sub(looked + WALK_COST);
         self.complete = walk.is_done();
         self.complete
     }

@@ -188,12 +188,12 @@ impl State {
             Job::Many(mut walk, request) => {
                 // Large values are looked at one by one, so that they cannot overshoot the low water.
                 let (mut ids, mut bytes, step) = (Vec::new(), 0, 256);
-                walk.advance(&self.table.ids, step, |path, id| {
+                let looked = walk.advance(&self.table.ids, step, |path, id| {
                     ids.push(id);
                     bytes += path.len() + self.table.last.get(id).len();
                     if bytes < 64 << 10 { Then::Continue } else { Then::Pause }
                 });
-                *budget = budget.saturating_sub(if walk.is_done() { ids.len() } else { step });
+                *budget = budget.saturating_sub(if walk.is_done() { looked } else { step });
                 ids.into_iter().for_each(|id| self.serve(link, id, 0));
                 if !walk.is_done() {
                     self.sessions[link].jobs.push_front(Job::Many(walk, request));
