@@ -1,5 +1,6 @@
 //! The last value of each path, kept encoded. Storing a number is one 16-byte copy.
 
+use crate::route::SHARED_BYTES;
 use std::sync::Arc;
 
 /// The first 15 bytes of a cell hold the encoding, and the last its length, or this.
@@ -8,8 +9,21 @@ const SPILLED: u8 = 0xff;
 #[derive(Default)]
 pub(crate) struct LastValues {
     cells: Vec<[u8; 16]>,
-    /// Longer encodings. A buffer is reused unless an outbox still shares it.
-    spills: Vec<Option<Arc<Vec<u8>>>>,
+    /// Longer encodings, up to the last path that has had one.
+    spills: Vec<Spill>,
+}
+
+/// Its buffer is reused, unless an outbox still shares it.
+enum Spill {
+    /// Too short to be shared, so storing it takes no atomic operation.
+    Own(Vec<u8>),
+    Shared(Arc<Vec<u8>>),
+}
+
+impl Default for Spill {
+    fn default() -> Self {
+        Self::Own(Vec::new())
+    }
 }
 
 pub(crate) struct Cells<'a>(&'a mut [[u8; 16]]);
@@ -30,9 +44,9 @@ impl LastValues {
         let index = index as usize;
         if index >= self.cells.len() {
             self.cells.resize(index + 1, [0; 16]);
-            self.spills.resize(index + 1, None);
         }
-        (self.cells[index], self.spills[index]) = ([0; 16], None);
+        self.cells[index] = [0; 16];
+        self.spills.get_mut(index).map(std::mem::take);
     }
 
     /// The cells alone, for a loop that stores short encodings and keeps its state in registers.
@@ -50,12 +64,22 @@ impl LastValues {
             return;
         }
         cell[15] = SPILLED;
-        match self.spills[index].as_mut().and_then(Arc::get_mut) {
-            Some(buffer) if buffer.capacity() <= 4096.max(bytes.len() * 4) => {
+        if index >= self.spills.len() {
+            self.spills.resize_with(index + 1, Spill::default);
+        }
+        let (spill, is_large) = (&mut self.spills[index], bytes.len() > SHARED_BYTES);
+        let reusable = match spill {
+            Spill::Own(buffer) if !is_large => Some(buffer),
+            Spill::Shared(buffer) if is_large => Arc::get_mut(buffer),
+            _ => None,
+        };
+        match reusable.filter(|buffer| buffer.capacity() <= 4096.max(bytes.len() * 4)) {
+            Some(buffer) => {
                 buffer.clear();
                 buffer.extend_from_slice(bytes);
             }
-            _ => self.spills[index] = Some(Arc::new(bytes.to_vec())),
+            None if is_large => *spill = Spill::Shared(Arc::new(bytes.to_vec())),
+            None => *spill = Spill::Own(bytes.to_vec()),
         }
     }
 
@@ -63,12 +87,47 @@ impl LastValues {
     #[inline]
     pub fn get(&self, index: u32) -> &[u8] {
         let cell = &self.cells[index as usize];
-        self.spilled(index).map_or_else(|| &cell[..cell[15].into()], |buffer| &buffer[..])
+        match self.spill(index) {
+            Some(Spill::Own(buffer)) => buffer,
+            Some(Spill::Shared(buffer)) => buffer,
+            None => &cell[..cell[15].into()],
+        }
     }
 
-    /// The encoding, if it has a buffer of its own that could be shared.
+    /// The encoding, if it is large enough for outboxes to share.
     #[inline]
-    pub fn spilled(&self, index: u32) -> Option<&Arc<Vec<u8>>> {
-        (self.cells[index as usize][15] == SPILLED).then(|| self.spills[index as usize].as_ref())?
+    pub fn shared(&self, index: u32) -> Option<&Arc<Vec<u8>>> {
+        if let Some(Spill::Shared(buffer)) = self.spill(index) { Some(buffer) } else { None }
+    }
+
+    #[inline]
+    fn spill(&self, index: u32) -> Option<&Spill> {
+        (self.cells[index as usize][15] == SPILLED).then(|| &self.spills[index as usize])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_of_any_size_replaces_any_other_and_leaves_a_shared_one_alone() {
+        let (mut last, mut random) = (LastValues::default(), fastrand::Rng::with_seed(1));
+        let (mut model, mut lent) = ([const { Vec::new() }; 3], Vec::new());
+        (0..3).for_each(|index| last.reset(index));
+        for round in 0..=u8::MAX {
+            let lengths = [0, 1, 15, 16, 5000, SHARED_BYTES, SHARED_BYTES + 1, 5 * SHARED_BYTES];
+            let (index, value) = (random.u32(..3), vec![round; lengths[random.usize(..8)]]);
+            if value.is_empty() {
+                last.reset(index)
+            } else {
+                last.set(index, &value)
+            }
+            assert_eq!(last.shared(index).is_some(), value.len() > SHARED_BYTES);
+            lent.extend(last.shared(index).filter(|_| random.bool()).map(|v| (v.clone(), round)));
+            model[index as usize] = value;
+            assert!((0..3).all(|index| last.get(index) == model[index as usize]));
+        }
+        assert!(lent.iter().all(|(value, round)| value.iter().all(|byte| byte == round)));
     }
 }

@@ -184,7 +184,7 @@ impl State {
     }
 
     pub fn send_last(&mut self, link: LinkId, id: u32) {
-        let backlog = match self.table.last.spilled(id) {
+        let backlog = match self.table.last.shared(id) {
             Some(shared) => self.links.send_shared(link, shared),
             None => self.links.send_bytes(link, self.table.last.get(id)),
         };
