@@ -342,7 +342,9 @@ impl Io for Uring {
             timeout = Some(Duration::ZERO);
         }
         // They go first, or a busy socket that has just been resumed would take every buffer again.
-        self.queued.rotate_left(others);
+        if self.queued.len() > others {
+            self.queued.rotate_left(others);
+        }
         loop {
             let mut submissions = self.ring.submission();
             while let Some(entry) = self.queued.front() {
