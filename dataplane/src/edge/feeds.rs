@@ -20,6 +20,8 @@ use tautline_protocol::rights::Rights;
 const SILENCE: Duration = Duration::from_secs(15);
 /// The binding of an id whose path the publisher may not publish.
 const REFUSED: u32 = u32::MAX;
+/// Publications are passed on after this many items, while they are still in the cache.
+const STRIDE: usize = 512;
 
 pub(super) struct Feed {
     pub standing: Standing,
@@ -48,7 +50,7 @@ impl Node {
         plaintext: &[u8],
         now: Instant,
     ) -> Result<usize> {
-        let mut rest = plaintext;
+        let (mut rest, mut count) = (plaintext, 0);
         while let Some(feed) = self.feeds.get_mut(link) {
             feed.heard_at = now;
             let is_in = feed.standing.login.is_some();
@@ -95,7 +97,10 @@ impl Node {
                     }
                 }
             }
-            rest = &rest[length..];
+            (rest, count) = (&rest[length..], count + 1);
+            if count % STRIDE == 0 {
+                self.pass_on(now);
+            }
         }
         Ok(plaintext.len())
     }

@@ -37,7 +37,8 @@ pub(super) struct Mirror {
     /// Absent only while it is being read.
     updates: Option<Updates>,
     entries: SlotMap<EntryId, Entry>,
-    by_path: AHashMap<Path, EntryId>,
+    /// By bytes, so that an address that is known needs no check.
+    by_path: AHashMap<Box<[u8]>, EntryId>,
     /// By the index of an upstream update.
     upstream: Vec<EntryId>,
     /// The last sequence numbers of addresses that have gone, so that a resent one cannot bring
@@ -57,7 +58,7 @@ impl Mirror {
 
     /// The encoded value of a path.
     pub fn value(&mut self, path: &str) -> Option<Vec<u8>> {
-        Some(self.outlet.value(self.entries[*self.by_path.get(path)?].place?))
+        Some(self.outlet.value(self.entries[*self.by_path.get(path.as_bytes())?].place?))
     }
 
     pub fn age_departures(&mut self) {
@@ -65,7 +66,7 @@ impl Mirror {
     }
 
     fn entry_for(&mut self, path: &Path) -> EntryId {
-        *self.by_path.entry(path.clone()).or_insert_with(|| {
+        *self.by_path.entry(path.as_bytes().into()).or_insert_with(|| {
             self.entries.insert(Entry { path: path.clone(), place: None, holders: SmallVec::new() })
         })
     }
@@ -123,7 +124,7 @@ impl Node {
                 self.set_value(id, UPSTREAM, 0, update.encoded());
             }
             Event::Gap { path, .. } | Event::Unpublished(path) => {
-                mirror.by_path.get(path).copied().into_iter().for_each(|id| {
+                mirror.by_path.get(path.as_bytes()).copied().into_iter().for_each(|id| {
                     self.drop_holder(id, UPSTREAM, matches!(event, Event::Gap { .. }))
                 });
             }
@@ -140,9 +141,8 @@ impl Node {
         } else {
             &[]
         };
-        while let Some((Publication { happening, sequence, previous, address, value, .. }, _)) =
-            Publication::take(&mut rest)?
-        {
+        while let Some(publication) = Publication::take(&mut rest)? {
+            let Publication { happening, sequence, previous, address, value, .. } = publication;
             let known = self.mirror.by_path.get(address).copied();
             let holder = known.and_then(|id| {
                 self.mirror.entries[id].holders.iter().find(|holder| holder.0 == bundle.origin)
@@ -151,12 +151,12 @@ impl Node {
                 (_, Some(latest)) if sequence <= latest => continue,
                 (Some(id), Some(latest)) => (id, previous != latest),
                 _ => {
-                    let key = (bundle.origin, Path::new(address)?);
+                    let key = (bundle.origin, Path::new(publication.address_text()?)?);
                     let is_repeat =
                         self.mirror.departed.iter().any(|departed| {
                             departed.get(&key).is_some_and(|&last| sequence <= last)
                         });
-                    if is_repeat || happening != Happening::Value || !self.interests.covers(address)
+                    if is_repeat || happening != Happening::Value || !self.interests.covers(&key.1)
                     {
                         continue;
                     }
@@ -238,7 +238,7 @@ impl Node {
                 self.mirror
                     .entries
                     .remove(id)
-                    .inspect(|entry| _ = self.mirror.by_path.remove(&entry.path));
+                    .inspect(|entry| _ = self.mirror.by_path.remove(entry.path.as_bytes()));
             }
         }
     }
@@ -256,7 +256,7 @@ impl Node {
     pub(super) fn forget_unwanted(&mut self, pattern: &Pattern) {
         for path in self.mirror.outlet.matches(pattern) {
             let Some(&id) =
-                self.mirror.by_path.get(&path).filter(|_| !self.interests.covers(&path))
+                self.mirror.by_path.get(path.as_bytes()).filter(|_| !self.interests.covers(&path))
             else {
                 continue;
             };

@@ -4,6 +4,7 @@
 //! Native subscribers are served by two ordinary publishers inside it, its outlets, and what is
 //! published directly comes in through an ordinary subscriber.
 
+mod dealer;
 mod door;
 mod feeds;
 mod interests;

@@ -191,6 +191,22 @@ impl Node {
         }
     }
 
+    /// Takes publications and rounds as far as they can go without another node's answer.
+    pub fn pass_on(&mut self, now: Instant) {
+        loop {
+            self.route_publications();
+            self.run_rounds();
+            let has_own = !self.peers.own_messages.is_empty();
+            while let Some(say) = self.peers.own_messages.pop_front() {
+                // Its own messages are well formed.
+                let _ = self.heard(myself(), say, now);
+            }
+            if !self.fill_mirror() && !has_own {
+                break;
+            }
+        }
+    }
+
     /// Whether publishing clients must wait, for the cluster or for a subscriber of the origin.
     pub fn is_congested(&mut self) -> bool {
         !self.origin.outlet.has_room(&self.waker) || self.origin.is_congested()
@@ -263,18 +279,7 @@ impl Role for Node {
     fn work(&mut self, now: Instant) {
         self.take_notes(now);
         self.take_asks();
-        loop {
-            self.route_publications();
-            self.run_rounds();
-            let has_own = !self.peers.own_messages.is_empty();
-            while let Some(say) = self.peers.own_messages.pop_front() {
-                // Its own messages are well formed.
-                let _ = self.heard(myself(), say, now);
-            }
-            if !self.fill_mirror() && !has_own {
-                break;
-            }
-        }
+        self.pass_on(now);
         if !self.is_congested() {
             for link in std::mem::take(&mut self.throttled) {
                 self.links.pause(link, false);

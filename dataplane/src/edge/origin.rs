@@ -3,6 +3,7 @@
 //! A publication is kept until it is acknowledged. The ring changes only when none is on its way,
 //! and what a dead search node did not acknowledge goes again, so an address keeps its order.
 
+use super::dealer::deal;
 use super::node::Node;
 use super::ring::Ring;
 use crate::publisher::{Outlet, Place};
@@ -15,7 +16,6 @@ use tautline_protocol::message::edge::{Bundle, Happening, Publication, Round, Sa
 
 /// Publishing clients are not read while this much is unacknowledged.
 const WINDOW_BYTES: usize = 1 << 20;
-const BUNDLE_BYTES: usize = 64 << 10;
 
 struct Owned {
     path: Path,
@@ -168,7 +168,7 @@ impl Origin {
             sequence: self.position,
             previous: entry.sequences.1,
             target: 0,
-            address: &entry.path,
+            address: entry.path.as_bytes(),
             value,
         }
         .put(&mut self.held.0);
@@ -230,7 +230,7 @@ impl Node {
                     sequence,
                     previous,
                     target,
-                    address: &path,
+                    address: path.as_bytes(),
                     value: &value,
                 }
                 .put(&mut origin.held.0);
@@ -252,21 +252,14 @@ impl Node {
             origin.ring = ring;
         }
         if origin.next_ring.is_none() && origin.ring.len() > 0 {
-            let (held, from) = std::mem::replace(&mut origin.held, (Vec::new(), origin.position));
-            let (mut rest, mut parts) = (&held[..], SmallVec::<[(LinkId, Vec<u8>); 4]>::new());
-            while let Ok(Some((publication, bytes))) = Publication::take(&mut rest)
-                && let Some(owner) = origin.ring.owner(publication.address)
-            {
-                match parts
-                    .iter_mut()
-                    .rev()
-                    .find(|(other, _)| *other == owner)
-                    .filter(|(_, part)| part.len() < BUNDLE_BYTES)
-                {
-                    Some((_, part)) => part.extend_from_slice(bytes),
-                    None => parts.push((owner, bytes.to_vec())),
-                }
-            }
+            let parts = deal(&origin.held.0, |publication, hands| {
+                origin.ring.owner(publication.address).into_iter().for_each(|to| hands.give(to));
+                Ok(())
+            })
+            .expect("its own publications are well formed");
+            let from = std::mem::replace(&mut origin.held.1, origin.position);
+            origin.held.0.clear();
+            origin.held.0.shrink_to(2 * WINDOW_BYTES);
             for (to, publications) in parts {
                 (self.origin.bundles, self.origin.sent_bytes) =
                     (self.origin.bundles + 1, self.origin.sent_bytes + publications.len());

@@ -41,11 +41,11 @@ impl Ring {
     }
 
     #[inline]
-    pub fn owner(&self, address: &str) -> Option<LinkId> {
+    pub fn owner(&self, address: &[u8]) -> Option<LinkId> {
         if let [(_, only)] = self.nodes[..] {
             return Some(only);
         }
-        let place = hash(address.as_bytes());
+        let place = hash(address);
         self.points
             .get(self.points.partition_point(|&(point, _)| point < place))
             .or(self.points.first())
@@ -65,7 +65,7 @@ mod tests {
         let (before, after) = (Ring::new(nodes[..3].into()), Ring::new(nodes.clone()));
         let owners = (0..20_000)
             .map(|n| format!("/market/{n}/bid"))
-            .map(|address| (before.owner(&address), after.owner(&address)));
+            .map(|address| (before.owner(address.as_bytes()), after.owner(address.as_bytes())));
         let moved: Vec<_> = owners.filter(|(old, new)| old != new).collect();
         assert!(
             (4000..6000).contains(&moved.len())

@@ -1,5 +1,6 @@
 //! The search node: the whole table of subscriptions, a cache over it, and the forwarding of publications.
 
+use super::dealer::deal;
 use super::node::Node;
 use crate::route::LinkId;
 use crate::{Pattern, Result};
@@ -22,7 +23,7 @@ type Edges = SmallVec<[LinkId; 2]>;
 pub(super) struct Table {
     edges: PatternMap<Edges>,
     by_edge: AHashMap<LinkId, AHashSet<Pattern>>,
-    cache: LruCache<Box<str>, Edges, ahash::RandomState>,
+    cache: LruCache<Box<[u8]>, Edges, ahash::RandomState>,
     /// The cache's addresses in order, so that a pattern finds just the ones that it matches.
     cached: PathMap,
 }
@@ -51,9 +52,13 @@ impl Table {
         }
         let mut stale = Vec::new();
         Walk::new(pattern).advance(&self.cached, usize::MAX, |address, _| {
-            (stale.extend(self.cache.pop_entry(address)), Then::Continue).1
+            (stale.extend(self.cache.pop_entry(address.as_bytes())), Then::Continue).1
         });
-        stale.into_iter().for_each(|(address, _)| self.cached.update(&address, |_| None));
+        stale.into_iter().for_each(|(address, _)| self.unlist(&address));
+    }
+
+    fn unlist(&mut self, address: &[u8]) {
+        str::from_utf8(address).into_iter().for_each(|text| self.cached.update(text, |_| None));
     }
 
     pub fn forget(&mut self, edge: LinkId) {
@@ -72,19 +77,28 @@ impl Table {
     }
 
     #[inline]
-    fn interested(&mut self, address: &str) -> Result<Edges> {
-        if let Some(edges) = self.cache.get(address) {
-            return Ok(edges.clone());
+    fn interested(
+        &mut self,
+        publication: &Publication<'_>,
+        each: impl FnMut(LinkId),
+    ) -> Result<()> {
+        match self.cache.get(publication.address) {
+            Some(edges) => edges.iter().copied().for_each(each),
+            None => self.look_up(publication.address_text()?)?.into_iter().for_each(each),
         }
+        Ok(())
+    }
+
+    fn look_up(&mut self, address: &str) -> Result<Edges> {
         path::check(address, false)?;
         let mut edges = Edges::new();
         self.edges.matching(address, |some| edges.extend_from_slice(some));
         edges.sort();
         edges.dedup();
         if self.cache.len() >= CACHED_ADDRESSES.get() {
-            self.cache.pop_lru().inspect(|(oldest, _)| self.cached.update(oldest, |_| None));
+            self.cache.pop_lru().inspect(|(oldest, _)| self.unlist(oldest));
         }
-        self.cache.put(address.into(), edges.clone());
+        self.cache.put(address.as_bytes().into(), edges.clone());
         self.cached.update(address, |_| Some(0));
         Ok(edges)
     }
@@ -107,21 +121,14 @@ pub(super) struct Search {
 impl Node {
     /// Sends each publication once to each edge that wants it.
     pub(super) fn search(&mut self, from: LinkId, bundle: &Bundle, now: Instant) -> Result<()> {
-        let (mut rest, mut parts) =
-            (&bundle.publications[..], SmallVec::<[(LinkId, Vec<u8>); 4]>::new());
-        while let Some((publication, bytes)) = Publication::take(&mut rest)? {
+        let parts = deal(&bundle.publications, |publication, hands| {
             self.search.searched += 1;
-            let edges = match publication.target {
-                0 => self.search.table.interested(publication.address)?,
-                node => self.peers.link_of(node).into_iter().collect(),
-            };
-            for edge in edges {
-                match parts.iter_mut().find(|(other, _)| *other == edge) {
-                    Some((_, part)) => part.extend_from_slice(bytes),
-                    None => parts.push((edge, bytes.to_vec())),
-                }
+            match publication.target {
+                0 => self.search.table.interested(publication, |edge| hands.give(edge))?,
+                node => self.peers.link_of(node).into_iter().for_each(|edge| hands.give(edge)),
             }
-        }
+            Ok(())
+        })?;
         let mut awaited = SmallVec::new();
         for (edge, publications) in parts {
             let Some(number) = self.peers.next_notice(edge, now) else { continue };
@@ -149,6 +156,7 @@ impl Node {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use tautline_protocol::message::edge::Happening;
 
     #[test]
     fn a_change_invalidates_exactly_the_addresses_that_it_matches() {
@@ -177,7 +185,17 @@ mod tests {
                 let expected = edges.into_iter().filter(|&edge| {
                     model.iter().any(|(other, pattern)| *other == edge && pattern.matches(address))
                 });
-                assert!(table.interested(address).unwrap().into_iter().eq(expected));
+                let publication = Publication {
+                    happening: Happening::Value,
+                    sequence: 1,
+                    previous: 0,
+                    target: 0,
+                    address: address.as_bytes(),
+                    value: &[],
+                };
+                let mut found = Vec::new();
+                table.interested(&publication, |edge| found.push(edge)).unwrap();
+                assert!(found.into_iter().eq(expected));
             }
         }
     }

@@ -98,7 +98,8 @@ pub struct Publication<'a> {
     pub previous: u64,
     /// The one node that it is for, as a current value, or 0.
     pub target: u64,
-    pub address: &'a str,
+    /// Checked only when it is first seen, so not yet known to be text.
+    pub address: &'a [u8],
     pub value: &'a [u8],
 }
 
@@ -113,14 +114,19 @@ impl<'a> Publication<'a> {
         head[17..25].copy_from_slice(&self.target.to_le_bytes());
         head[25..27].copy_from_slice(&(self.address.len() as u16).to_le_bytes());
         head[27..].copy_from_slice(&(self.value.len() as u32).to_le_bytes());
-        [&head, self.address.as_bytes(), self.value]
-            .into_iter()
-            .for_each(|part| out.extend_from_slice(part));
+        out.extend_from_slice(&head);
+        out.extend_from_slice(self.address);
+        out.extend_from_slice(self.value);
     }
 
-    /// Takes the first publication off `rest`, with its bytes. The address and the value are not checked.
-    #[inline]
-    pub fn take(rest: &mut &'a [u8]) -> Result<Option<(Self, &'a [u8])>, Malformed> {
+    /// The address, for the checks of a path.
+    pub fn address_text(&self) -> Result<&'a str, Malformed> {
+        str::from_utf8(self.address).map_err(|_| Malformed("an address is not UTF-8"))
+    }
+
+    /// Takes the first publication off `rest`. The address and the value are not checked.
+    #[inline(always)]
+    pub fn take(rest: &mut &'a [u8]) -> Result<Option<Self>, Malformed> {
         if rest.is_empty() {
             return Ok(None);
         }
@@ -137,14 +143,12 @@ impl<'a> Publication<'a> {
                 sequence: word(1)?,
                 previous: word(9)?,
                 target: word(17)?,
-                address: str::from_utf8(address).ok()?,
+                address,
                 value,
             })
         };
         let publication = read().ok_or(Malformed("a publication cannot be decoded"))?;
-        let whole;
-        (whole, *rest) =
-            rest.split_at(Self::HEAD + publication.address.len() + publication.value.len());
-        Ok(Some((publication, whole)))
+        *rest = &rest[Self::HEAD + publication.address.len() + publication.value.len()..];
+        Ok(Some(publication))
     }
 }
