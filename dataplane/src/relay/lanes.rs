@@ -36,6 +36,8 @@ pub(super) struct Lanes {
     /// that a path with a small MTU cannot be proven.
     lineage: Vec<u8>,
     active: usize,
+    /// The relay in use forwards to another node than the lineage says.
+    is_outdated: bool,
     heard_at: Instant,
     counter: u32,
     session: Option<u64>,
@@ -56,8 +58,17 @@ pub(super) type Send<'a> = &'a mut dyn FnMut(&Head, &[u8], &Address);
 impl Lanes {
     /// `hops` starts with the receiver.
     pub fn new(requester: u64, hops: Vec<Hop>, now: Instant) -> Self {
-        let (lanes, lineage, active, counter, session) = Default::default();
-        let mut lanes = Self { requester, lanes, lineage, active, heard_at: now, counter, session };
+        let (lanes, lineage, active, is_outdated, counter, session) = Default::default();
+        let mut lanes = Self {
+            requester,
+            lanes,
+            lineage,
+            active,
+            is_outdated,
+            heard_at: now,
+            counter,
+            session,
+        };
         lanes.set_lineage(hops, now);
         lanes
     }
@@ -76,6 +87,7 @@ impl Lanes {
             };
             (self.active, self.lanes, self.lineage) =
                 (hops.len() - 1, hops.into_iter().map(lane).collect(), lineage);
+            self.is_outdated = false;
         }
     }
 
@@ -85,6 +97,11 @@ impl Lanes {
 
     pub fn is_in_doubt(&self, now: Instant) -> bool {
         self.silence(now) >= DOUBT
+    }
+
+    /// Whether the receiver may have other sponsors by now.
+    pub fn needs_lineage(&self, now: Instant) -> bool {
+        self.is_outdated || self.is_in_doubt(now)
     }
 
     /// Whether the receiver has answered a probe, and so will take data.
@@ -195,7 +212,31 @@ impl Lanes {
         }
         if at == self.active {
             self.heard_at = now;
+            self.is_outdated = at > 0 && self.lanes[at - 1].hop.id != id;
         }
         if moves { Heard::Moved } else { Heard::Nothing }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_route_that_heals_past_a_dead_relay_asks_for_the_new_lineage() {
+        let (now, address) = (Instant::now(), |id| Address { ip: [0, id], port: 1 });
+        let hop = |id| Hop { id, address: Some(address(id)), key: [id, id] };
+        let mut lanes = Lanes::new(9, [1, 2, 3].map(hop).into(), now);
+        let answer = |lanes: &mut Lanes, counter, next| {
+            let mut head = Head::new(kind::PROBE_RESPONSE, 9, 1, lanes.active as u8, counter);
+            head.set_next(next, &address(next));
+            lanes.received(&head.tagged(&[3, 3]), &address(3), &mut |_, _, _| {}, now);
+            assert!(lanes.is_open() && !lanes.is_in_doubt(now));
+            lanes.needs_lineage(now)
+        };
+        assert!(!answer(&mut lanes, 1, 2));
+        assert!(answer(&mut lanes, 2, 1), "the root now sponsors the receiver itself");
+        lanes.set_lineage([1, 3].map(hop).into(), now);
+        assert!(!answer(&mut lanes, 3, 1));
     }
 }

@@ -25,6 +25,7 @@ pub(crate) struct Steering {
 struct Steered {
     lineage: Option<Vec<Hop>>,
     is_in_doubt: bool,
+    needs_lineage: bool,
     way: Vec<Option<SocketAddr>>,
 }
 
@@ -59,7 +60,12 @@ impl Steering {
         self.doorbell.ring();
     }
 
-    /// Whether its route has fallen silent, so that the publisher may have another sponsor by now.
+    /// Whether the publisher may have other sponsors by now.
+    pub fn needs_lineage(&self) -> bool {
+        self.state.lock().needs_lineage
+    }
+
+    /// Whether its route has fallen silent.
     pub fn is_in_doubt(&self) -> bool {
         self.state.lock().is_in_doubt
     }
@@ -131,6 +137,7 @@ impl Requester {
         }
         let mut state = self.steering.state.lock();
         (state.is_in_doubt, state.way) = (lanes.is_in_doubt(now), lanes.way());
+        state.needs_lineage = lanes.needs_lineage(now);
         let has_ended =
             self.stream.as_ref().is_some_and(|stream| stream.socket_ended || stream.peer_ended);
         (!has_ended && !is_abandoned && !is_forgotten && lanes.silence(now) < self.steering.silence)

@@ -263,7 +263,7 @@ impl State {
         }
         if let (Some((steering, _)), Some((_, Route::Relay, _))) = (&source.relay, source.opened) {
             next = next.min(now + LINEAGE_CHECK);
-            if steering.is_in_doubt() {
+            if steering.needs_lineage() {
                 self.ask_for_lineage(id, now);
             }
         }
