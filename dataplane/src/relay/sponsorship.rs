@@ -36,6 +36,8 @@ pub(super) struct Sponsorship {
     counter: u32,
     /// The sponsor that failed last.
     avoid: u64,
+    /// The control plane was away when it was to confirm the attachment.
+    is_unconfirmed: bool,
     inbox: Arc<Mutex<Vec<Answer>>>,
     doorbell: Arc<Doorbell>,
 }
@@ -70,7 +72,7 @@ impl Sponsorship {
         });
         let choices =
             named.collect::<Result<Vec<_>>>()?.concat().iter().map(ToString::to_string).collect();
-        let (nonce, now, (news, found, counter, avoid, inbox)) =
+        let (nonce, now, (news, found, counter, avoid, is_unconfirmed, inbox)) =
             (u64::from_le_bytes(key::random()), Instant::now(), Default::default());
         let (id, door, doorbell) = (
             node::id(enrolment.with(|enrolment| enrolment.key()), nonce),
@@ -89,6 +91,7 @@ impl Sponsorship {
             stage,
             counter,
             avoid,
+            is_unconfirmed,
             inbox,
             doorbell,
         })
@@ -122,7 +125,9 @@ impl Sponsorship {
                         Stage::Sponsored { hop, heard_at: now, beat_at: now, answered: None };
                 }
                 Answer::Sponsor(Err(cause)) => self.rest(cause, now),
-                Answer::Attached(result) => self.news = Some(result),
+                Answer::Attached(result) => {
+                    (self.is_unconfirmed, self.news) = (result.is_err(), Some(result))
+                }
             }
         }
     }
@@ -201,6 +206,8 @@ impl Sponsorship {
         if answered.replace(head.counter()).is_none() {
             tracing::info!("sponsored by the relay at {}", socket_address(source));
             self.attach(side.id, now);
+            self.confirm();
+        } else if std::mem::take(&mut self.is_unconfirmed) {
             self.confirm();
         }
     }
