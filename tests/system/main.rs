@@ -47,6 +47,7 @@ mod cluster;
 mod command;
 mod decoders;
 mod edge;
+mod edge_publishers;
 mod edge_web;
 mod faults;
 mod grants;

@@ -75,6 +75,7 @@ mod tests {
                 happening: Happening::Value,
                 sequence,
                 previous: 0,
+                feeder: Default::default(),
                 target,
                 address: b"/a",
                 value: &[7; 200][..random.usize(..200)],

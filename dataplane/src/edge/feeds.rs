@@ -10,6 +10,7 @@ use tautline_protocol::Malformed;
 use tautline_protocol::item::{self, Item};
 use tautline_protocol::limits::{CONTROL_MESSAGE_BYTES, PUBLISHER_PATHS, SESSION_MESSAGE_BYTES};
 use tautline_protocol::message::control::{Credential, LoggedIn};
+use tautline_protocol::message::edge::Feeder;
 use tautline_protocol::message::session::{
     Announce, Ask, Subscribe, Tell, ToPublisher, ToSubscriber,
 };
@@ -30,6 +31,7 @@ pub(super) struct Feed {
     /// The path whose first value comes next.
     announced: Option<(u32, Path)>,
     heard_at: Instant,
+    feeder: Feeder,
 }
 
 impl Feed {
@@ -39,6 +41,7 @@ impl Feed {
             bindings: Paged::default(),
             announced: None,
             heard_at: now,
+            feeder: Feeder::default(),
         }
     }
 }
@@ -77,11 +80,9 @@ impl Node {
                                 feed.announced.take().filter(|&(own, _)| own == id).ok_or(
                                     Malformed("the publisher used an id that it has not announced"),
                                 )?;
-                            if self
-                                .origin
-                                .find(&path)
-                                .is_some_and(|index| self.origin.holders(index).contains(&link))
-                            {
+                            if self.origin.find(&path).is_some_and(|index| {
+                                self.origin.holders(index).any(|holder| holder == link)
+                            }) {
                                 return Err(
                                     Malformed("the publisher announced a path twice").into()
                                 );
@@ -91,9 +92,10 @@ impl Node {
                                     "the edge holds as many paths as it allows",
                                 ));
                             }
-                            *feed.bindings.at(id) = self.origin.hold(link, &path, value)? as u32;
+                            *feed.bindings.at(id) =
+                                self.origin.hold((link, feed.feeder), &path, value)? as u32;
                         }
-                        (index, value) => self.origin.update(index as usize, value),
+                        (index, value) => self.origin.update(link, index as usize, value),
                     }
                 }
             }
@@ -116,6 +118,7 @@ impl Node {
                 }
                 None => {}
             },
+            Tell::Feeder(feeder) if feed.standing.login.is_none() => feed.feeder = Feeder(feeder),
             Tell::Announce(Announce { id, path, .. })
                 if (1..PUBLISHER_PATHS).contains(&id) && feed.bindings.get(id) == 0 =>
             {
@@ -159,12 +162,26 @@ impl Node {
                 [Ask::Patience(SILENCE.as_millis() as u64), everything("/**")]
                     .into_iter()
                     .for_each(|ask| self.links.send(link, &ToPublisher::from(ask)));
+                self.end_replaced_feed(link);
             }
             (_, Ok(false)) => {}
             // It dials again, and announces its paths under its new rights.
             (_, Ok(true)) => self.end_feed(link, Some(&"its permissions have changed")),
             (_, Err(cause)) => self.end_feed(link, Some(&cause)),
         }
+    }
+
+    /// A publisher can dial again before this edge has seen its earlier connection end.
+    fn end_replaced_feed(&mut self, link: LinkId) {
+        let principal =
+            |link| self.feeds[link].standing.login.as_ref().map(|login| &login.principal);
+        let own = self.feeds[link].feeder;
+        let replaced = self.feeds.iter().find_map(|(other, feed)| {
+            let earlier = own.replaces(feed.feeder).then_some(other);
+            let earlier = earlier.or(feed.feeder.replaces(own).then_some(link));
+            earlier.filter(|_| principal(other) == principal(link))
+        });
+        replaced.into_iter().for_each(|link| self.end_feed(link, Some(&"it has dialled again")));
     }
 
     /// With a cause, its last changes may be missing.

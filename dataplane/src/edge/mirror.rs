@@ -9,7 +9,7 @@ use slotmap::SlotMap;
 use smallvec::SmallVec;
 use std::collections::VecDeque;
 use std::task::Poll;
-use tautline_protocol::message::edge::{Bundle, Happening, Publication, Say};
+use tautline_protocol::message::edge::{Bundle, Feeder, Happening, Publication, Say};
 use tautline_protocol::value;
 
 /// The origin that stands for a direct publisher.
@@ -19,8 +19,20 @@ slotmap::new_key_type! {
     struct EntryId;
 }
 
-/// An origin that publishes a path, with its latest sequence number and value.
-type Holder = (u64, u64, SmallVec<[u8; 16]>);
+/// An origin that publishes a path, and its latest value.
+#[derive(Clone)]
+struct Holder {
+    said: Said,
+    value: SmallVec<[u8; 16]>,
+}
+
+/// Where a value came from.
+#[derive(Clone, Copy, Default)]
+struct Said {
+    origin: u64,
+    sequence: u64,
+    feeder: Feeder,
+}
 
 struct Entry {
     path: Path,
@@ -44,12 +56,23 @@ pub(super) struct Mirror {
     /// The last sequence numbers of addresses that have gone, so that a resent one cannot bring
     /// them back: the newer ones, and the older ones.
     departed: [AHashMap<(u64, Path), u64>; 2],
+    /// The latest connection of each publisher that has lately brought a path, aged likewise.
+    feeders: [AHashMap<u64, Feeder>; 2],
 }
 
 impl Mirror {
     pub fn new(outlet: Outlet, updates: Updates) -> Self {
-        let (inbound, entries, by_path, upstream, departed) = Default::default();
-        Self { outlet, inbound, updates: Some(updates), entries, by_path, upstream, departed }
+        let (inbound, entries, by_path, upstream, departed, feeders) = Default::default();
+        Self {
+            outlet,
+            inbound,
+            updates: Some(updates),
+            entries,
+            by_path,
+            upstream,
+            departed,
+            feeders,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -63,6 +86,27 @@ impl Mirror {
 
     pub fn age_departures(&mut self) {
         self.departed = [AHashMap::new(), std::mem::take(&mut self.departed[0])];
+        self.feeders = [AHashMap::new(), std::mem::take(&mut self.feeders[0])];
+    }
+
+    /// Notes a connection, unless its publisher is known to have moved on from it.
+    fn is_current(&mut self, feeder: Feeder) -> bool {
+        let known = self.feeders.iter().find_map(|feeders| feeders.get(&feeder.publisher()));
+        let is_current = known.is_none_or(|known| !known.replaces(feeder));
+        self.feeders[0].extend(is_current.then_some((feeder.publisher(), feeder)));
+        is_current
+    }
+
+    /// Drops what a path's publisher had said at other edges, and says whether there was any.
+    fn forget_other_connections(&mut self, id: EntryId, now_at: Said) -> bool {
+        let holders = &mut self.entries[id].holders;
+        let before = holders.len();
+        holders.retain(|Holder { said, .. }| {
+            said.origin == now_at.origin
+                || said.feeder == now_at.feeder
+                || said.feeder.publisher() != now_at.feeder.publisher()
+        });
+        holders.len() < before
     }
 
     fn entry_for(&mut self, path: &Path) -> EntryId {
@@ -121,7 +165,7 @@ impl Node {
                             id
                         },
                     );
-                self.set_value(id, UPSTREAM, 0, update.encoded());
+                self.set_value(id, Said { origin: UPSTREAM, ..Said::default() }, update.encoded());
             }
             Event::Gap { path, .. } | Event::Unpublished(path) => {
                 mirror.by_path.get(path.as_bytes()).copied().into_iter().for_each(|id| {
@@ -142,13 +186,18 @@ impl Node {
             &[]
         };
         while let Some(publication) = Publication::take(&mut rest)? {
-            let Publication { happening, sequence, previous, address, value, .. } = publication;
+            let Publication { happening, sequence, previous, feeder, address, value, .. } =
+                publication;
             let known = self.mirror.by_path.get(address).copied();
             let holder = known.and_then(|id| {
-                self.mirror.entries[id].holders.iter().find(|holder| holder.0 == bundle.origin)
+                let mut all = self.mirror.entries[id].holders.iter().map(|holder| holder.said);
+                all.find(|said| said.origin == bundle.origin)
             });
-            let (id, missed) = match (known, holder.map(|holder| holder.1)) {
+            let is_newcomer =
+                happening == Happening::Value && holder.is_none_or(|said| said.feeder != feeder);
+            let (id, missed) = match (known, holder.map(|said| said.sequence)) {
                 (_, Some(latest)) if sequence <= latest => continue,
+                _ if is_newcomer && !self.mirror.is_current(feeder) => continue,
                 (Some(id), Some(latest)) => (id, previous != latest),
                 _ => {
                     let key = (bundle.origin, Path::new(publication.address_text()?)?);
@@ -165,10 +214,11 @@ impl Node {
             };
             if happening == Happening::Value {
                 value::decode_exact(value)?;
-                if missed {
+                let said = Said { origin: bundle.origin, sequence, feeder };
+                if is_newcomer && self.mirror.forget_other_connections(id, said) || missed {
                     self.interrupt(id, true);
                 }
-                self.set_value(id, bundle.origin, sequence, value);
+                self.set_value(id, said, value);
             } else {
                 self.mirror.departed[0]
                     .insert((bundle.origin, self.mirror.entries[id].path.clone()), sequence);
@@ -180,22 +230,19 @@ impl Node {
     }
 
     #[inline]
-    fn set_value(&mut self, id: EntryId, origin: u64, sequence: u64, value: &[u8]) {
+    fn set_value(&mut self, id: EntryId, said: Said, value: &[u8]) {
         let Mirror { entries, outlet, .. } = &mut self.mirror;
         let entry = &mut entries[id];
         match &mut entry.holders[..] {
             // While there is one holder, the outlet has its value.
-            [(only, latest, _)] if *only == origin => *latest = sequence,
+            [only] if only.said.origin == said.origin => only.said = said,
             holders => {
-                if let ([(.., earlier)], Some(place)) = (holders, entry.place) {
-                    *earlier = outlet.value(place).into();
+                if let ([earlier], Some(place)) = (holders, entry.place) {
+                    earlier.value = outlet.value(place).into();
                 }
-                entry.holders.retain(|holder| holder.0 != origin);
-                entry.holders.push((
-                    origin,
-                    sequence,
-                    if entry.holders.is_empty() { SmallVec::new() } else { value.into() },
-                ));
+                entry.holders.retain(|holder| holder.said.origin != said.origin);
+                let value = if entry.holders.is_empty() { SmallVec::new() } else { value.into() };
+                entry.holders.push(Holder { said, value });
             }
         }
         match entry.place {
@@ -224,13 +271,15 @@ impl Node {
 
     fn drop_holder(&mut self, id: EntryId, origin: u64, lost: bool) {
         let holders = &mut self.mirror.entries[id].holders;
-        let Some(at) = holders.iter().position(|holder| holder.0 == origin) else { return };
+        let Some(at) = holders.iter().position(|holder| holder.said.origin == origin) else {
+            return;
+        };
         holders.remove(at);
         match holders.last().cloned() {
             // Its value goes with it. The one before it is current again, and is no new change.
-            Some((other, sequence, value)) if lost || at == holders.len() => {
+            Some(Holder { said, value }) if lost || at == holders.len() => {
                 self.interrupt(id, true);
-                self.set_value(id, other, sequence, &value);
+                self.set_value(id, said, &value);
             }
             Some(_) => {}
             None => {
@@ -263,7 +312,7 @@ impl Node {
             let origins: Vec<_> = self.mirror.entries[id]
                 .holders
                 .iter()
-                .map(|holder| holder.0)
+                .map(|holder| holder.said.origin)
                 .filter(|&origin| origin != UPSTREAM)
                 .collect();
             origins.into_iter().for_each(|origin| self.drop_holder(id, origin, false));

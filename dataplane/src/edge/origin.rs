@@ -12,20 +12,38 @@ use crate::{Path, Pattern, Result};
 use ahash::AHashMap;
 use smallvec::SmallVec;
 use std::collections::VecDeque;
-use tautline_protocol::message::edge::{Bundle, Happening, Publication, Round, Say};
+use tautline_protocol::message::edge::{Bundle, Feeder, Happening, Publication, Round, Say};
 
 /// Publishing clients are not read while this much is unacknowledged.
 const WINDOW_BYTES: usize = 1 << 20;
 
+/// A client that has published a path.
+struct Holder {
+    client: LinkId,
+    feeder: Feeder,
+    /// Its last value, once another has spoken after it.
+    value: Vec<u8>,
+}
+
 struct Owned {
     path: Path,
     place: Place,
-    /// The clients that have published it. It stays until the last has gone.
-    holders: SmallVec<[LinkId; 1]>,
+    /// The last spoke last. The path stays until all have gone.
+    holders: SmallVec<[Holder; 1]>,
     /// Of its latest event, and of the one before.
     sequences: (u64, u64),
     /// How many publications there had been with its latest.
     position: u64,
+}
+
+impl Owned {
+    #[inline]
+    fn latest<'a>(&'a self, happening: Happening, value: &'a [u8]) -> Publication<'a> {
+        let (sequence, previous) = self.sequences;
+        let feeder = self.holders.last().map_or(Feeder::default(), |holder| holder.feeder);
+        let address = self.path.as_bytes();
+        Publication { happening, sequence, previous, target: 0, feeder, address, value }
+    }
 }
 
 /// What to do once every publication so far has been acknowledged.
@@ -99,8 +117,8 @@ impl Origin {
         self.entries[index].as_mut().expect("a client names only the entries that it holds")
     }
 
-    pub fn holders(&mut self, index: usize) -> &[LinkId] {
-        &self.entry(index).holders
+    pub fn holders(&self, index: usize) -> impl DoubleEndedIterator<Item = LinkId> {
+        self.entries[index].iter().flat_map(|entry| &entry.holders).map(|holder| holder.client)
     }
 
     /// The value of a path, if it was published here so lately that the mirror may not have it.
@@ -111,49 +129,79 @@ impl Origin {
     }
 
     /// Makes a client a holder of a path, and publishes its value.
-    pub fn hold(&mut self, client: LinkId, path: &Path, value: &[u8]) -> Result<usize> {
-        let index = match self.find(path) {
-            Some(index) => (self.update(index, value), index).1,
-            None => {
-                let place = self.outlet.publish(path, value)?;
-                self.entries.resize_with(self.entries.len().max(place.index() + 1), || None);
-                self.entries[place.index()] = Some(Owned {
-                    path: path.clone(),
-                    place,
-                    holders: SmallVec::new(),
-                    sequences: (0, 0),
-                    position: 0,
-                });
-                self.by_path.insert(path.clone(), place.index());
-                self.tell(place.index(), Happening::Value, value);
-                place.index()
-            }
+    pub fn hold(
+        &mut self,
+        (client, feeder): (LinkId, Feeder),
+        path: &Path,
+        value: &[u8],
+    ) -> Result<usize> {
+        let holder = Holder { client, feeder, value: Vec::new() };
+        let Some(index) = self.find(path) else {
+            return self.insert(path, [holder].into(), value);
         };
-        let holders = &mut self.entry(index).holders;
-        holders.extend((!holders.contains(&client)).then_some(client));
+        if !self.holders(index).any(|other| other == client) {
+            self.entry(index).holders.insert(0, holder);
+        }
+        self.update(client, index, value);
         Ok(index)
     }
 
+    fn insert(
+        &mut self,
+        path: &Path,
+        holders: SmallVec<[Holder; 1]>,
+        value: &[u8],
+    ) -> Result<usize> {
+        let place = self.outlet.publish(path, value)?;
+        self.entries.resize_with(self.entries.len().max(place.index() + 1), || None);
+        self.entries[place.index()] =
+            Some(Owned { path: path.clone(), place, holders, sequences: (0, 0), position: 0 });
+        self.by_path.insert(path.clone(), place.index());
+        self.tell(place.index(), Happening::Value, value);
+        Ok(place.index())
+    }
+
     #[inline]
-    pub fn update(&mut self, index: usize, value: &[u8]) {
+    pub fn update(&mut self, client: LinkId, index: usize, value: &[u8]) {
+        if self.entry(index).holders.last().is_some_and(|last| last.client != client) {
+            self.keep_current_value(index);
+            let holders = &mut self.entry(index).holders;
+            let at = holders.iter().position(|holder| holder.client == client);
+            at.into_iter().for_each(|at| holders[at..].rotate_left(1));
+        }
         let place = self.tell(index, Happening::Value, value);
         self.outlet.update(place, value);
     }
 
-    /// With `lost`, the client was cut off, and subscribers are told of a gap.
+    fn keep_current_value(&mut self, index: usize) {
+        let place = self.entry(index).place;
+        let value = self.outlet.value(place);
+        if let Some(last) = self.entry(index).holders.last_mut() {
+            last.value = value;
+        }
+    }
+
+    /// With `lost`, the client was cut off. Subscribers are then told of a gap, as they are when its
+    /// value gives way to an earlier holder's.
     pub fn release(&mut self, client: LinkId, index: usize, lost: bool) {
-        let entry = self.entry(index);
-        entry.holders.retain(|holder| *holder != client);
-        if entry.holders.is_empty() || lost {
-            let (place, happening) =
-                (entry.place, if lost { Happening::Lost } else { Happening::Unpublished });
-            let value = self.outlet.value(place);
-            self.tell(index, happening, &[]);
-            self.outlet.remove(place, lost);
-            let Some(Owned { path, holders, .. }) = self.entries[index].take() else { return };
-            self.by_path.remove(&path);
-            // The freed place is the next to be given out, so the others keep their index.
-            holders.into_iter().for_each(|holder| _ = self.hold(holder, &path, &value));
+        if self.entry(index).holders.len() > 1 {
+            self.keep_current_value(index);
+        }
+        let Owned { holders, place, .. } = self.entry(index);
+        let (place, spoke_last) =
+            (*place, holders.last().is_some_and(|last| last.client == client));
+        holders.retain(|holder| holder.client != client);
+        if !lost && !spoke_last {
+            return;
+        }
+        let is_gap = lost || !holders.is_empty();
+        self.tell(index, if is_gap { Happening::Lost } else { Happening::Unpublished }, &[]);
+        self.outlet.remove(place, is_gap);
+        let Some(Owned { path, mut holders, .. }) = self.entries[index].take() else { return };
+        self.by_path.remove(&path);
+        // The freed place is the next to be given out, so the others keep their index.
+        if let Some(value) = holders.last_mut().map(|last| std::mem::take(&mut last.value)) {
+            let _ = self.insert(&path, holders, &value);
         }
     }
 
@@ -163,15 +211,7 @@ impl Origin {
         let entry =
             self.entries[index].as_mut().expect("a client names only the entries that it holds");
         (entry.sequences, entry.position) = ((self.position, entry.sequences.0), self.position);
-        Publication {
-            happening,
-            sequence: self.position,
-            previous: entry.sequences.1,
-            target: 0,
-            address: entry.path.as_bytes(),
-            value,
-        }
-        .put(&mut self.held.0);
+        entry.latest(happening, value).put(&mut self.held.0);
         entry.place
     }
 
@@ -219,21 +259,14 @@ impl Node {
                 .into_iter()
                 .filter(|path| sent.insert(path.clone()))
             {
-                let Some(&Owned { place, sequences: (sequence, previous), .. }) =
+                let Some(entry) =
                     origin.find(&path).and_then(|index| origin.entries[index].as_ref())
                 else {
                     continue;
                 };
-                let value = origin.outlet.value(place);
-                Publication {
-                    happening: Happening::Value,
-                    sequence,
-                    previous,
-                    target,
-                    address: path.as_bytes(),
-                    value: &value,
-                }
-                .put(&mut origin.held.0);
+                let value = origin.outlet.value(entry.place);
+                Publication { target, ..entry.latest(Happening::Value, &value) }
+                    .put(&mut origin.held.0);
                 origin.position += 1;
             }
         }

@@ -189,6 +189,7 @@ mod tests {
                     happening: Happening::Value,
                     sequence: 1,
                     previous: 0,
+                    feeder: Default::default(),
                     target: 0,
                     address: address.as_bytes(),
                     value: &[],

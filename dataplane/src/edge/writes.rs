@@ -49,8 +49,9 @@ impl Node {
     }
 
     pub(super) fn write_to_feed(&mut self, caller: (LinkId, u64), path: &Path, value: Vec<u8>) {
-        let holders = self.origin.find(path).map_or(&[][..], |index| self.origin.holders(index));
-        let Some(&feed) = holders.iter().find(|&&holder| self.feeds.contains_key(holder)) else {
+        let latest_feed =
+            |index| self.origin.holders(index).rfind(|&holder| self.feeds.contains_key(holder));
+        let Some(feed) = self.origin.find(path).and_then(latest_feed) else {
             return self.origin.outlet.reply(
                 caller,
                 Err(Error::new(ErrorKind::Denied, "its publisher does not accept writes to it")),

@@ -6,11 +6,12 @@ use crate::route::{LinkId, Way, tcp};
 use crate::{Error, Result, Route};
 use std::time::{Duration, Instant};
 use tautline_protocol::handshake::Client;
-use tautline_protocol::key::PublicKey;
+use tautline_protocol::key::{self, PublicKey};
 use tautline_protocol::message::Empty;
 use tautline_protocol::message::control::{Credential, LoggedIn, Login, Patterns, Query, Response};
+use tautline_protocol::message::edge::Feeder;
 use tautline_protocol::message::hello::Purpose;
-use tautline_protocol::message::session::Tell;
+use tautline_protocol::message::session::{Tell, ToSubscriber};
 use tautline_protocol::rights::Access;
 
 /// How often the edge is given a fresh token.
@@ -33,11 +34,16 @@ pub(super) struct Uplink {
     failures: u32,
     /// The edge in use, or the one that failed last.
     edge: String,
+    feeder: Feeder,
 }
 
 impl Uplink {
     pub fn new(now: Instant) -> Self {
-        Self { due: Some(now), ..Self::default() }
+        Self {
+            due: Some(now),
+            feeder: Feeder(u64::from_le_bytes(key::random())),
+            ..Self::default()
+        }
     }
 }
 
@@ -109,6 +115,8 @@ impl State {
                 }
                 token
             }
+            // A failure can start a second search while a renewal is under way.
+            Question::Edges(token) if uplink.link.is_some() => token,
             Question::Edges(token) => {
                 let offers = response.offers.iter().filter_map(|offer| {
                     Some((PublicKey::from_bytes(&offer.key)?, &offer.routes.as_ref()?.edge))
@@ -123,7 +131,10 @@ impl State {
                     route: Route::Edge,
                     ..Way::tcp(address, move || Box::new(Client::new(terms())))
                 };
-                (uplink.link, uplink.edge) = (Some(self.links.dial(vec![way])), address.clone());
+                let link = self.links.dial(vec![way]);
+                (uplink.link, uplink.edge, uplink.feeder) =
+                    (Some(link), address.clone(), uplink.feeder.next());
+                self.links.send(link, &ToSubscriber::from(Tell::Feeder(uplink.feeder.0)));
                 token
             }
         };

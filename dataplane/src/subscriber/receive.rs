@@ -24,7 +24,7 @@ impl Binding {
     const DELIVER: u32 = MAX_SLOTS;
     /// Another source is active, or the path is not wanted from this one.
     const IGNORE: u32 = 2 * MAX_SLOTS;
-    /// The next update repeats the current value.
+    /// The next update repeats the current value, unless it stands for a conflated change.
     const SKIP_ONE: u32 = 3 * MAX_SLOTS;
 
     fn slot(self) -> u32 {
@@ -104,16 +104,20 @@ impl State {
     ) -> Result<()> {
         let source = &mut self.sources[id];
         let binding = Binding(source.bindings.get(wire_id));
-        match binding.mode() {
-            Binding::DELIVER => {
-                self.entries.last.set(binding.slot(), value);
-                if !self.queue.unread {
-                    self.queue.chunk.push_value(binding.slot(), value);
-                }
+        let is_news = match binding.mode() {
+            Binding::DELIVER => true,
+            Binding::SKIP_ONE => {
+                *source.bindings.at(wire_id) = binding.slot() | Binding::DELIVER;
+                self.entries.last.get(binding.slot()) != value
             }
-            Binding::SKIP_ONE => *source.bindings.at(wire_id) = binding.slot() | Binding::DELIVER,
-            Binding::IGNORE => {}
+            Binding::IGNORE => false,
             _ => return Err(UNANNOUNCED.into()),
+        };
+        if is_news {
+            self.entries.last.set(binding.slot(), value);
+            if !self.queue.unread {
+                self.queue.chunk.push_value(binding.slot(), value);
+            }
         }
         if let Some(want) =
             source.announced.take().filter(|&want| self.wants.table.contains_key(want))
@@ -142,7 +146,7 @@ impl State {
             Tell::Laggards(laggards) => {
                 self.sources[id].laggards.iter_mut().for_each(|asked| **asked = laggards.clone())
             }
-            Tell::Heartbeat(_) | Tell::Token(_) => {}
+            Tell::Heartbeat(_) | Tell::Token(_) | Tell::Feeder(_) => {}
             Tell::Goodbye(_) => self.end_source(id, Loss::Unpublished, now),
             Tell::Refused(refusal) => return Err(refusal.into()),
         }

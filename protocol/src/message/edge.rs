@@ -88,6 +88,30 @@ pub enum Happening {
     Lost,
 }
 
+/// One connection of a publisher to an edge: 48 random bits that the publisher keeps, and below them
+/// a count of its connections. Zero is nobody in particular.
+///
+/// A publisher can be at its next edge before the last one has missed it. This shows that it is the same.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Feeder(pub u64);
+
+impl Feeder {
+    pub fn publisher(self) -> u64 {
+        self.0 >> 16
+    }
+
+    /// The same publisher's next connection.
+    #[must_use]
+    pub fn next(self) -> Self {
+        Self(self.publisher() << 16 | u64::from((self.0 as u16).wrapping_add(1)))
+    }
+
+    /// Whether this is a later connection of the same publisher.
+    pub fn replaces(self, other: Self) -> bool {
+        self.publisher() == other.publisher() && self.0.wrapping_sub(other.0) as i16 > 0
+    }
+}
+
 /// One event of one address.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Publication<'a> {
@@ -98,13 +122,15 @@ pub struct Publication<'a> {
     pub previous: u64,
     /// The one node that it is for, as a current value, or 0.
     pub target: u64,
+    /// Where a value came from.
+    pub feeder: Feeder,
     /// Checked only when it is first seen, so not yet known to be text.
     pub address: &'a [u8],
     pub value: &'a [u8],
 }
 
 impl<'a> Publication<'a> {
-    const HEAD: usize = 31;
+    const HEAD: usize = 39;
 
     #[inline]
     pub fn put(&self, out: &mut Vec<u8>) {
@@ -112,8 +138,9 @@ impl<'a> Publication<'a> {
         head[1..9].copy_from_slice(&self.sequence.to_le_bytes());
         head[9..17].copy_from_slice(&self.previous.to_le_bytes());
         head[17..25].copy_from_slice(&self.target.to_le_bytes());
-        head[25..27].copy_from_slice(&(self.address.len() as u16).to_le_bytes());
-        head[27..].copy_from_slice(&(self.value.len() as u32).to_le_bytes());
+        head[25..33].copy_from_slice(&self.feeder.0.to_le_bytes());
+        head[33..35].copy_from_slice(&(self.address.len() as u16).to_le_bytes());
+        head[35..].copy_from_slice(&(self.value.len() as u32).to_le_bytes());
         out.extend_from_slice(&head);
         out.extend_from_slice(self.address);
         out.extend_from_slice(self.value);
@@ -134,7 +161,7 @@ impl<'a> Publication<'a> {
             let (head, body) = rest.split_first_chunk::<{ Publication::HEAD }>()?;
             let word = |at: usize| head[at..].first_chunk().map(|&bytes| u64::from_le_bytes(bytes));
             let (address, after) =
-                body.split_at_checked(u16::from_le_bytes([head[25], head[26]]).into())?;
+                body.split_at_checked(u16::from_le_bytes([head[33], head[34]]).into())?;
             let value = after.get(..u32::from_le_bytes(*head.last_chunk()?) as usize)?;
             let happening = *[Happening::Value, Happening::Unpublished, Happening::Lost]
                 .get(usize::from(head[0]))?;
@@ -143,6 +170,7 @@ impl<'a> Publication<'a> {
                 sequence: word(1)?,
                 previous: word(9)?,
                 target: word(17)?,
+                feeder: Feeder(word(25)?),
                 address,
                 value,
             })
@@ -150,5 +178,17 @@ impl<'a> Publication<'a> {
         let publication = read().ok_or(Malformed("a publication cannot be decoded"))?;
         *rest = &rest[Self::HEAD + publication.address.len() + publication.value.len()..];
         Ok(Some(publication))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_later_connection_replaces_an_earlier_one_across_the_wrap() {
+        let (earlier, stranger) = (Feeder(7 << 16 | 0xffff), Feeder(8 << 16));
+        assert!(earlier.next().replaces(earlier) && !earlier.replaces(earlier.next()));
+        assert!(!earlier.replaces(earlier) && !stranger.replaces(earlier));
     }
 }

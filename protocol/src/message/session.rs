@@ -70,7 +70,7 @@ pub struct Grant {
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct ToSubscriber {
-    #[prost(oneof = "Tell", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13")]
+    #[prost(oneof = "Tell", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14")]
     pub tell: Option<Tell>,
 }
 
@@ -112,6 +112,9 @@ pub enum Tell {
     Token(String),
     #[prost(message, tag = "13")]
     Laggards(Laggards),
+    /// To an edge, before the first token: the connection's [`Feeder`](super::edge::Feeder).
+    #[prost(fixed64, tag = "14")]
+    Feeder(u64),
 }
 
 #[derive(Clone, PartialEq, prost::Message)]

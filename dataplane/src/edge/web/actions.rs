@@ -234,7 +234,11 @@ impl Node {
         }
         let mut encoded = Vec::new();
         value::encode(&mut encoded, value)?;
-        self.web.clients[link].published.insert(self.origin.hold(link, path, &encoded)?);
+        self.web.clients[link].published.insert(self.origin.hold(
+            (link, Default::default()),
+            path,
+            &encoded,
+        )?);
         self.origin.when_acknowledged(Then::Acknowledge(link, tx));
         Ok(())
     }
