@@ -51,9 +51,13 @@ impl Witness {
                 assert!(at > before, "{path}: change {at} of run {run} came after {before}")
             }
             Some((before, true)) => {
+                // While another run's value stands at an edge, this one's unpublishing changes nothing.
+                let went_unseen = self.is_behind_an_edge
+                    && changes.get(before + 1) == Some(&None)
+                    && self.view.get(path).is_some_and(|&(current, _)| current != run);
                 assert_eq!(
                     at,
-                    before + 1,
+                    before + 1 + usize::from(went_unseen),
                     "{path}: a change of run {run} was lost, repeated or reordered, and no gap was told"
                 );
                 let earlier = self.latest.insert(run, number).filter(|_| !self.is_behind_an_edge);
