@@ -145,8 +145,7 @@ impl<'a> Scenario<'a> {
                     })
                     .collect();
                 let mut witness = Witness::default();
-                (witness.conflates, witness.is_behind_an_edge) =
-                    (conflates, route == Route::Edge || self.roles.contains(&Role::Edge(4751)));
+                (witness.conflates, witness.is_behind_an_edge) = (conflates, self.has_edges());
                 self.world.processes.borrow_mut()[id].reader = Some((updates, witness));
                 Held::Other(Box::new(held))
             }
@@ -244,6 +243,10 @@ impl<'a> Scenario<'a> {
         self.faults += 1;
     }
 
+    fn has_edges(&self) -> bool {
+        self.roles.contains(&Role::Edge(4751))
+    }
+
     fn publishers(&self) -> [usize; 2] {
         [5, 4].map(|from_end| self.roles.len() - from_end)
     }
@@ -280,6 +283,21 @@ impl<'a> Scenario<'a> {
         }
     }
 
+    /// Two processes cannot talk for longer than any timeout. What that loses must be told meanwhile.
+    fn split(&mut self) {
+        // Most often it parts two edges, which the third can both reach.
+        let end = if self.has_edges() && self.random.u8(..4) > 0 { 5 } else { self.roles.len() };
+        let (time, mut ids) = (Duration::from_secs(30), Vec::from_iter(2..end));
+        self.random.shuffle(&mut ids);
+        let pair = [ids[0], ids[1]];
+        tracing::info!("fault: a lasting partition of processes {pair:?}");
+        self.world.network.borrow_mut().partitions.push((pair, now() + time));
+        self.publishers().into_iter().for_each(|id| self.publish(id, 40, 0));
+        self.world.run_for(time - Duration::from_secs(1));
+        self.witnesses(|witness| witness.assert_nothing_is_owed(&self.world.history.borrow()));
+        self.faults += 1;
+    }
+
     /// Gives the updates checked and the gaps told.
     pub fn play(&mut self, floods: bool) -> [u64; 2] {
         self.revive(1.0);
@@ -302,6 +320,10 @@ impl<'a> Scenario<'a> {
         self.world.network.borrow_mut().is_rough = false;
         self.revive(1.0);
         self.converge();
+        if self.has_edges() || self.random.u8(..3) == 0 {
+            self.split();
+            self.converge();
+        }
         if floods {
             self.world.processes.borrow_mut().last_mut().unwrap().frozen_until =
                 now() + Duration::from_secs(6);

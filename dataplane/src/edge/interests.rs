@@ -2,6 +2,9 @@
 //!
 //! A round first gives its patterns to every node, and then asks every node for their current
 //! values. Only after both is a subscription acknowledged, so nothing later can be missed.
+//!
+//! After any change in the cluster, a round also checks every value that is here. One that its origin
+//! does not confirm has a gap: it has gone, or its search node cannot reach this edge.
 
 use super::node::Node;
 use crate::route::LinkId;
@@ -51,6 +54,7 @@ struct Running {
     /// The patterns whose values are still to be asked for.
     snapshot: Option<Vec<String>>,
     awaited: Vec<LinkId>,
+    is_check: bool,
 }
 
 impl Interests {
@@ -151,13 +155,15 @@ impl Node {
             && self.interests.running.as_ref().is_none_or(|running| running.awaited.is_empty())
         {
             let (number, interests) = (self.interests.rounds + 1, &mut self.interests);
-            let (added, snapshot, say) = match interests.running.take() {
-                Some(Running { added, snapshot: Some(patterns), .. }) => (
-                    added,
-                    None,
-                    Say::Snapshot(Round { number, added: patterns, removed: Vec::new() }),
-                ),
-                Some(Running { added, .. }) => {
+            let (added, snapshot, is_check, say) = match interests.running.take() {
+                Some(Running { added, snapshot: Some(patterns), is_check, .. }) => {
+                    let round = Round { number, added: patterns, removed: Vec::new(), is_check };
+                    (added, None, is_check, Say::Snapshot(round))
+                }
+                Some(Running { added, is_check, .. }) => {
+                    if is_check {
+                        self.drop_doubted();
+                    }
                     self.end_round(&added);
                     continue;
                 }
@@ -170,21 +176,23 @@ impl Node {
                         changes.iter().map(|(pattern, _)| pattern.to_string()).collect::<Vec<_>>()
                     };
                     interests.broadcasts += (added.len() + removed.len()) as u64;
-                    let snapshot = if std::mem::take(&mut interests.wants_everything) {
-                        interests.patterns()
-                    } else {
-                        texts(&added)
+                    let (snapshot, is_check) = match std::mem::take(&mut interests.wants_everything)
+                    {
+                        true => (interests.patterns(), self.mirror.doubt_all()),
+                        false => (texts(&added), false),
                     };
                     let say = Say::Subscriptions(Round {
                         number,
                         added: texts(&added),
                         removed: texts(&removed),
+                        is_check: false,
                     });
-                    (added.into_iter().map(|(pattern, _)| pattern).collect(), Some(snapshot), say)
+                    let added = added.into_iter().map(|(pattern, _)| pattern).collect();
+                    (added, Some(snapshot), is_check, say)
                 }
             };
             (self.interests.rounds, self.interests.running) =
-                (number, Some(Running { added, snapshot, awaited: self.peers.open() }));
+                (number, Some(Running { added, snapshot, awaited: self.peers.open(), is_check }));
             self.say_to_all(&say);
         }
     }

@@ -32,6 +32,8 @@ struct Said {
     origin: u64,
     sequence: u64,
     feeder: Feeder,
+    /// A check is running, and the origin has said nothing of the path since it began.
+    is_doubted: bool,
 }
 
 struct Entry {
@@ -87,6 +89,20 @@ impl Mirror {
     pub fn age_departures(&mut self) {
         self.departed = [AHashMap::new(), std::mem::take(&mut self.departed[0])];
         self.feeders = [AHashMap::new(), std::mem::take(&mut self.feeders[0])];
+    }
+
+    /// Starts a check of the values from the cluster, and says whether there are any.
+    pub fn doubt_all(&mut self) -> bool {
+        let holders = self.entries.values_mut().flat_map(|entry| &mut entry.holders);
+        let doubted = holders.filter(|holder| holder.said.origin != UPSTREAM);
+        doubted.map(|holder| holder.said.is_doubted = true).count() > 0
+    }
+
+    fn confirm(&mut self, id: EntryId, origin: u64) {
+        let holders = self.entries[id].holders.iter_mut();
+        holders
+            .filter(|holder| holder.said.origin == origin)
+            .for_each(|holder| holder.said.is_doubted = false);
     }
 
     /// Notes a connection, unless its publisher is known to have moved on from it.
@@ -196,7 +212,10 @@ impl Node {
             let is_newcomer =
                 happening == Happening::Value && holder.is_none_or(|said| said.feeder != feeder);
             let (id, missed) = match (known, holder.map(|said| said.sequence)) {
-                (_, Some(latest)) if sequence <= latest => continue,
+                (Some(id), Some(latest)) if sequence <= latest => {
+                    self.mirror.confirm(id, bundle.origin);
+                    continue;
+                }
                 _ if is_newcomer && !self.mirror.is_current(feeder) => continue,
                 (Some(id), Some(latest)) => (id, previous != latest),
                 _ => {
@@ -214,7 +233,7 @@ impl Node {
             };
             if happening == Happening::Value {
                 value::decode_exact(value)?;
-                let said = Said { origin: bundle.origin, sequence, feeder };
+                let said = Said { origin: bundle.origin, sequence, feeder, is_doubted: false };
                 if is_newcomer && self.mirror.forget_other_connections(id, said) || missed {
                     self.interrupt(id, true);
                 }
@@ -293,12 +312,22 @@ impl Node {
     }
 
     pub(super) fn origin_lost(&mut self, origin: u64) {
-        self.mirror
-            .entries
-            .keys()
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|id| self.drop_holder(id, origin, true));
+        self.lose_holders(|said| said.origin == origin);
+    }
+
+    /// Ends a check.
+    pub(super) fn drop_doubted(&mut self) {
+        self.lose_holders(|said| said.is_doubted);
+    }
+
+    fn lose_holders(&mut self, is_lost: impl Fn(&Said) -> bool) {
+        let mut lost = Vec::new();
+        for (id, entry) in &self.mirror.entries {
+            let all = entry.holders.iter().map(|holder| holder.said);
+            lost.extend(all.filter(&is_lost).map(|said| (id, said.origin)));
+        }
+        lost.into_iter().for_each(|(id, origin)| self.drop_holder(id, origin, true));
+        self.mirror.outlet.flush();
     }
 
     /// The cluster stops sending what no pattern covers any more. Upstream says so itself.

@@ -12,6 +12,7 @@ use crate::{Path, Pattern, Result};
 use ahash::AHashMap;
 use smallvec::SmallVec;
 use std::collections::VecDeque;
+use tautline_protocol::message::Empty;
 use tautline_protocol::message::edge::{Bundle, Feeder, Happening, Publication, Round, Say};
 
 /// Publishing clients are not read while this much is unacknowledged.
@@ -270,7 +271,7 @@ impl Node {
                 origin.position += 1;
             }
         }
-        match sent.is_empty() {
+        match sent.is_empty() && !round.is_check {
             true => self.say(link, Say::Done(round.number)),
             false => origin.when_acknowledged(Then::Done(link, round.number)),
         }
@@ -283,7 +284,9 @@ impl Node {
         origin.next_ring.take_if(|next| next.has_same_nodes(&origin.ring));
         if let Some(ring) = origin.next_ring.take_if(|_| origin.sent.is_empty()) {
             origin.ring = ring;
+            self.say_to_all(&Say::Rerouted(Empty {}));
         }
+        let origin = &mut self.origin;
         if origin.next_ring.is_none() && origin.ring.len() > 0 {
             let parts = deal(&origin.held.0, |publication, hands| {
                 origin.ring.owner(publication.address).into_iter().for_each(|to| hands.give(to));

@@ -209,6 +209,7 @@ impl Node {
                 self.acknowledge_searches();
             }
             Say::Heartbeat(_) => {}
+            Say::Rerouted(_) => self.interests.ask_for_everything(),
         }
         Ok(())
     }
@@ -266,7 +267,9 @@ impl Node {
             self.acknowledge_searches();
             self.origin.search_node_lost(link, self.peers.ring());
             self.origin_lost(peer.node);
-            // If only the link broke, that node has dropped what it had to forward here.
+            // If it has died, the origins send again what was not acknowledged. If only the link
+            // broke, it drops what it has to forward here, and the check shows that.
+            self.mirror.inbound.retain(|(from, _)| *from != link);
             self.interests.ask_for_everything();
         }
     }

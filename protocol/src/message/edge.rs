@@ -5,7 +5,7 @@ use crate::Malformed;
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct PeerMessage {
-    #[prost(oneof = "Say", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10")]
+    #[prost(oneof = "Say", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11")]
     pub say: Option<Say>,
 }
 
@@ -38,6 +38,9 @@ pub enum Say {
     Notified(u64),
     #[prost(message, tag = "10")]
     Heartbeat(Empty),
+    /// The sender's publications now go through other search nodes, which may not reach the receiver.
+    #[prost(message, tag = "11")]
+    Rerouted(Empty),
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -60,6 +63,9 @@ pub struct Round {
     pub added: Vec<String>,
     #[prost(string, repeated, tag = "3")]
     pub removed: Vec<String>,
+    /// The sender will drop what a snapshot leaves out, so `Done` must overtake no publication.
+    #[prost(bool, tag = "4")]
+    pub is_check: bool,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
