@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 
 pub(super) const GROUP: u16 = 0;
 const COUNT: u16 = 32;
-const BUFFER_BYTES: usize = 64 << 10;
+pub(super) const BUFFER_BYTES: usize = 64 << 10;
 /// The entries come first in the mapping. This is a whole number of pages on every architecture.
 const ENTRIES_BYTES: usize = 64 << 10;
 const MAPPED_BYTES: usize = ENTRIES_BYTES + COUNT as usize * BUFFER_BYTES;

@@ -59,7 +59,10 @@ impl Core {
         doorbell: Arc<Doorbell>,
         announce: bool,
     ) -> Result<Self> {
-        let io = io::open(driver, doorbell.eventfd.as_fd(), announce)?;
+        let mut io = io::open(driver, doorbell.eventfd.as_fd(), announce)?;
+        if idle != Idle::Sleep {
+            io.expect_spinning();
+        }
         Ok(Self { io, services: Vec::new(), doorbell, idle, last_work: Instant::now() })
     }
 

@@ -40,6 +40,9 @@ pub(crate) type Sink<'a> = dyn FnMut(Owner, Token, Completion<'_>) + 'a;
 pub(crate) trait Io {
     fn driver(&self) -> Driver;
 
+    /// Says that most waits will have a timeout of zero, so a system call each turn costs nothing.
+    fn expect_spinning(&mut self) {}
+
     fn add(&mut self, fd: OwnedFd, owner: Owner) -> io::Result<Token>;
 
     fn fd(&self, token: Token) -> BorrowedFd<'_>;

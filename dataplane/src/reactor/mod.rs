@@ -4,6 +4,7 @@ mod buffer_ring;
 mod core;
 mod doorbell;
 mod epoll;
+mod favourite;
 mod io;
 mod park;
 #[cfg(test)]

@@ -88,6 +88,51 @@ fn a_flood_that_is_paused_and_resumed_does_not_starve_a_quiet_socket() {
 }
 
 #[test]
+fn a_spinning_core_keeps_the_order_as_its_favourite_comes_and_goes() {
+    on_both_drivers(|io| {
+        io.expect_spinning();
+        let (mut random, mut peers) = (fastrand::Rng::with_seed(1), [pair(io), pair(io)]);
+        let (mut sent, mut received) = ([vec![], vec![]], [vec![], vec![]]);
+        let tokens = [peers[0].0, peers[1].0];
+        let mut ended = 0;
+        let mut take = |token, completion: Completion<'_>| {
+            match completion {
+                Completion::Received(bytes) => {
+                    received[usize::from(token == tokens[1])].extend_from_slice(bytes)
+                }
+                other => ended += usize::from(matches!(other, Completion::Ended(Ok(())))),
+            }
+            ended == 2
+        };
+        let mut turn = |io: &mut dyn Io, timeout| {
+            io.wait(Some(timeout)).unwrap();
+            io.drain(&mut |_, token, completion| _ = take(token, completion));
+        };
+        for _ in 0..60 {
+            let at = random.usize(..2);
+            io.receive(tokens[at], true);
+            for _ in 0..random.u32(..4 * favourite::STREAK) {
+                let is_bulk = random.u8(..100) == 0;
+                let bytes = vec![random.u8(..); 1 + usize::from(is_bulk) * favourite::SHORT_BYTES];
+                peers[at].1.write_all(&bytes).unwrap();
+                sent[at].extend(bytes);
+                (0..random.u8(..3)).for_each(|_| turn(io, Duration::ZERO));
+            }
+            match random.u8(..4) {
+                0 => turn(io, Duration::from_millis(1)),
+                1 => (0..=favourite::QUIET_TURNS).for_each(|_| turn(io, Duration::ZERO)),
+                2 => io.receive(tokens[at], false),
+                _ => {}
+            }
+        }
+        drop(peers);
+        tokens.into_iter().for_each(|token| io.receive(token, true));
+        until(io, take);
+        assert!(received == sent);
+    });
+}
+
+#[test]
 fn bytes_that_arrive_while_paused_come_before_the_end() {
     on_both_drivers(|io| {
         let (token, mut peer) = pair(io);

@@ -5,10 +5,13 @@
 
 #![allow(unsafe_code)]
 
-use super::buffer_ring::{BufferRing, GROUP};
+use super::buffer_ring::{BUFFER_BYTES, BufferRing, GROUP};
+use super::favourite::Favourite;
 use super::io::{Completion, Interest, Io, Owner, Sink, Token};
 use crate::Driver;
 use io_uring::{IoUring, cqueue, opcode, squeue, types};
+use rustix::io::Errno;
+use rustix::net::RecvFlags;
 use rustix::process::{Resource, getrlimit};
 use slotmap::{Key, KeyData, SlotMap};
 use std::collections::VecDeque;
@@ -93,6 +96,9 @@ pub(super) struct Uring {
     queued: VecDeque<squeue::Entry>,
     /// Sockets that found no buffer. Were all to try again at once, most would only fail again.
     starved: VecDeque<Token>,
+    favourite: Favourite,
+    /// What the favourite is read into. It is empty unless the core spins.
+    direct: Vec<u8>,
     file_table: u32,
     doorbell: OwnedFd,
 }
@@ -130,9 +136,20 @@ impl Uring {
         ring.submitter().register_files_sparse(file_table)?;
         // SAFETY: `drop` frees the buffers only after every operation has completed.
         let buffers = ManuallyDrop::new(unsafe { BufferRing::register(&ring.submitter()) }?);
-        let (slots, sends, free_sends, queued, starved) = Default::default();
-        let mut uring =
-            Self { ring, buffers, slots, sends, free_sends, queued, starved, file_table, doorbell };
+        let (slots, sends, free_sends, queued, starved, favourite, direct) = Default::default();
+        let mut uring = Self {
+            ring,
+            buffers,
+            slots,
+            sends,
+            free_sends,
+            queued,
+            starved,
+            favourite,
+            direct,
+            file_table,
+            doorbell,
+        };
         uring.arm_doorbell();
         // A filter may allow setting up a ring and still forbid entering it.
         uring.wait(Some(Duration::ZERO)).map(|()| uring)
@@ -147,7 +164,9 @@ impl Uring {
 
     fn start(&mut self, token: Token, op: Op) {
         let slot = &mut self.slots[token];
-        if slot.in_flight & op.bit() != 0 {
+        if slot.in_flight & op.bit() != 0
+            || op == Op::Receive && self.favourite.get() == Some(token)
+        {
             return;
         }
         slot.in_flight |= op.bit();
@@ -266,12 +285,52 @@ impl Uring {
                 _ => self.start(token, op),
             }
         }
+        let is_receipt = op == Op::Receive && entry.result() > 0 && !closing;
+        if is_receipt
+            && !self.direct.is_empty()
+            && self.favourite.heard(token, entry.result() as usize)
+        {
+            self.cancel(token, Op::Receive);
+        }
+    }
+
+    fn wants_input(&self, token: Token) -> bool {
+        self.slots
+            .get(token)
+            .is_some_and(|slot| !slot.closing && slot.wanted & Op::Receive.bit() != 0)
+    }
+
+    /// It waits for the last completion of the ring's receive, which holds earlier bytes.
+    fn read_favourite(&mut self, sink: &mut Sink<'_>) {
+        let Some(token) = self.favourite.get().filter(|&token| self.wants_input(token)) else {
+            return;
+        };
+        let slot = &mut self.slots[token];
+        if slot.in_flight & Op::Receive.bit() != 0 {
+            return;
+        }
+        tautline_identity::metrics::DRIVER_CALLS.add(1);
+        match rustix::net::recv(&slot.fd, &mut self.direct[..], RecvFlags::DONTWAIT) {
+            Ok((length @ 1.., _)) => {
+                self.favourite.heard(token, length);
+                sink(slot.owner, token, Completion::Received(&self.direct[..length]));
+            }
+            Err(Errno::AGAIN | Errno::INTR) => {}
+            result => {
+                slot.wanted &= !Op::Receive.bit();
+                sink(slot.owner, token, Completion::Ended(result.map(drop).map_err(Into::into)));
+            }
+        }
     }
 }
 
 impl Io for Uring {
     fn driver(&self) -> Driver {
         Driver::IoUring
+    }
+
+    fn expect_spinning(&mut self) {
+        self.direct = vec![0; BUFFER_BYTES];
     }
 
     fn add(&mut self, fd: OwnedFd, owner: Owner) -> io::Result<Token> {
@@ -331,13 +390,14 @@ impl Io for Uring {
     }
 
     fn wait(&mut self, mut timeout: Option<Duration>) -> io::Result<()> {
+        if let Some(token) = self.favourite.turn(timeout != Some(Duration::ZERO))
+            && self.wants_input(token)
+        {
+            self.start(token, Op::Receive);
+        }
         let others = self.queued.len();
         for _ in 0..self.starved.len().min(RETRIED_AT_ONCE) {
-            let still_wants = |slot: &Slot| !slot.closing && slot.wanted & Op::Receive.bit() != 0;
-            let token = self
-                .starved
-                .pop_front()
-                .filter(|&token| self.slots.get(token).is_some_and(still_wants));
+            let token = self.starved.pop_front().filter(|&token| self.wants_input(token));
             token.into_iter().for_each(|token| self.start(token, Op::Receive));
             timeout = Some(Duration::ZERO);
         }
@@ -391,6 +451,7 @@ impl Io for Uring {
         while let Some(entry) = { self.ring.completion().next() } {
             self.complete(&entry, sink);
         }
+        self.read_favourite(sink);
     }
 }
 
