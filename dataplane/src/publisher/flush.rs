@@ -113,7 +113,14 @@ impl State {
             let slot = self.table.slots[key.id as usize];
             let (count, run_end) = self.store_run(slot.audience, rest, &batch.bytes, start);
             if count > 0 {
-                self.send_run(slot.audience, &rest[..count], Some(&batch.bytes[start..run_end]));
+                let wide = batch.bytes[start..].first_chunk().filter(|_| run_end - start <= 16);
+                let served =
+                    wide.map_or(0, |wide| self.send_short(slot.audience, wide, run_end - start));
+                self.send_run(
+                    (slot.audience, served),
+                    &rest[..count],
+                    Some(&batch.bytes[start..run_end]),
+                );
                 (rest, start) = (&rest[count..], run_end);
                 continue;
             }
@@ -122,7 +129,7 @@ impl State {
                 discarded += 1;
             } else if key.generation == slot.generation || self.table.last.get(key.id) != update {
                 self.table.last.set(key.id, update);
-                self.send_run(slot.audience, &rest[..1], None);
+                self.send_run((slot.audience, 0), &rest[..1], None);
             }
             (rest, start) = (&rest[1..], end as usize);
         }
@@ -163,10 +170,34 @@ impl State {
         }
     }
 
-    /// Without `bytes`, the one entry is sent from its last value, which outboxes can share.
+    /// Where interests differ, most runs are one number. Serves the members up to the first that
+    /// conflates, and gives their count.
     #[inline]
-    fn send_run(&mut self, audience: SetId, entries: &[Entry], bytes: Option<&[u8]>) {
-        for at in 0..self.table.audiences.members(audience).len() {
+    fn send_short(&mut self, audience: SetId, wide: &[u8; 16], length: usize) -> usize {
+        let (members, limit) =
+            (self.table.audiences.members(audience), self.settings.backlog_bytes);
+        for (at, &Member { link, conflate }) in members.iter().enumerate() {
+            if conflate {
+                return at;
+            } else if self.links.send_short(link, wide, length) >= limit
+                && !self.full.contains(&link)
+            {
+                self.full.push(link);
+            }
+        }
+        members.len()
+    }
+
+    /// It skips the members that are `served`. Without `bytes`, the one entry is sent from its last
+    /// value, which outboxes can share.
+    #[inline]
+    fn send_run(
+        &mut self,
+        (audience, served): (SetId, usize),
+        entries: &[Entry],
+        bytes: Option<&[u8]>,
+    ) {
+        for at in served..self.table.audiences.members(audience).len() {
             let Member { link, conflate } = self.table.audiences.members(audience)[at];
             if conflate {
                 let session = &mut self.sessions[link];

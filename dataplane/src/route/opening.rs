@@ -195,6 +195,7 @@ impl<R: Role> Carrier<R> {
             Some(Ok(established)) => {
                 let (input, ended) = (std::mem::take(&mut opening.input), opening.ended.take());
                 io.receive(token, ended.is_none());
+                tcp::limit_unsent(io.fd(token));
                 self.open(token, established, &input, now);
                 match &mut self.connections[token].shared {
                     Some(shared) => shared.ended = ended,

@@ -8,6 +8,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::time::Duration;
 use tautline_identity::ports::bind_patiently;
+use tautline_protocol::limits::FRAME_BYTES;
 
 /// A listening socket, and the address that it got.
 pub(crate) fn listen(address: SocketAddr) -> Result<(OwnedFd, SocketAddr)> {
@@ -66,6 +67,12 @@ pub(crate) fn keep_alive(fd: BorrowedFd<'_>, interval: Duration, strict: bool) {
         &socket2::TcpKeepalive::new().with_time(interval).with_interval(retry).with_retries(3),
     );
     let _ = socket.set_tcp_user_timeout(strict.then_some(interval + 3 * retry));
+}
+
+/// Has the kernel hold about two frames beyond what is in flight. Left alone it takes megabytes for each
+/// slow peer, which pushes everything out of the cache and which no backlog limit would count.
+pub(crate) fn limit_unsent(fd: BorrowedFd<'_>) {
+    let _ = SockRef::from(&fd).set_tcp_notsent_lowat(2 * FRAME_BYTES as u32);
 }
 
 /// Makes closing drop unsent bytes, which the kernel would keep for minutes for a frozen peer.

@@ -166,10 +166,7 @@ fn fanout(bench: &mut Bench) -> Result<String> {
         [10, 100, 1000].map(|count| {
             (
                 format!("{count}, {interests}"),
-                format!(
-                    "fanout --subscribers {count} --interests {interests} {}",
-                    if count == 1000 { ONCE } else { "" }
-                ),
+                format!("fanout --subscribers {count} --interests {interests}"),
             )
         })
     });
