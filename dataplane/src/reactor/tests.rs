@@ -16,6 +16,7 @@ fn on_both_drivers(test: impl Fn(&mut dyn Io)) {
 fn pair(io: &mut dyn Io) -> (Token, UnixStream) {
     let (ours, theirs) = UnixStream::pair().unwrap();
     ours.set_nonblocking(true).unwrap();
+    theirs.set_write_timeout(Some(Duration::from_secs(30))).unwrap();
     (io.add(ours.into(), Owner(0)).unwrap(), theirs)
 }
 
