@@ -27,6 +27,14 @@ impl Wait {
     }
 }
 
+/// Lists a link whose backlog has reached the limit.
+#[inline(always)]
+fn list_if_full(full: &mut Vec<LinkId>, link: LinkId, backlog: usize, limit: usize) {
+    if backlog >= limit && !full.contains(&link) {
+        full.push(link);
+    }
+}
+
 impl State {
     pub fn flush(
         &mut self,
@@ -86,9 +94,7 @@ impl State {
     /// Notes what a send left in a session's outbox.
     #[inline]
     pub fn note_backlog(&mut self, link: LinkId, backlog: usize) {
-        if backlog >= self.settings.backlog_bytes && !self.full.contains(&link) {
-            self.full.push(link);
-        }
+        list_if_full(&mut self.full, link, backlog, self.settings.backlog_bytes);
     }
 
     pub fn note_drained(&mut self, link: LinkId) {
@@ -179,11 +185,8 @@ impl State {
         for (at, &Member { link, conflate }) in members.iter().enumerate() {
             if conflate {
                 return at;
-            } else if self.links.send_short(link, wide, length) >= limit
-                && !self.full.contains(&link)
-            {
-                self.full.push(link);
             }
+            list_if_full(&mut self.full, link, self.links.send_short(link, wide, length), limit);
         }
         members.len()
     }
