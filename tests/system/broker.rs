@@ -1,6 +1,6 @@
 //! The broker's own rules, on loopback.
 
-use crate::harness::raw::{Raw, connect};
+use crate::harness::raw::{Raw, connect, try_connect};
 use crate::harness::{Process, Site, eventually};
 use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
 use std::io::{ErrorKind, Read, Write};
@@ -29,7 +29,7 @@ pub fn start_echo() -> String {
 
 /// Connects to [`start_echo`], and waits for its greeting.
 pub fn greeted(door: &str) -> std::io::Result<TcpStream> {
-    let (mut socket, mut greeting) = (connect(door), [0; 6]);
+    let (mut socket, mut greeting) = (try_connect(door)?, [0; 6]);
     socket.read_exact(&mut greeting)?;
     assert_eq!(&greeting, b"hello ");
     Ok(socket)

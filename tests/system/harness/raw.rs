@@ -24,8 +24,13 @@ pub fn settings(site: &Site, client: &str) -> Settings {
 }
 
 pub fn connect(address: &str) -> TcpStream {
-    let socket = TcpStream::connect(address).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).map(|()| socket).unwrap()
+    try_connect(address).unwrap()
+}
+
+/// A server that refuses at once can reset the connection before `connect` has returned.
+pub fn try_connect(address: &str) -> std::io::Result<TcpStream> {
+    let socket = TcpStream::connect(address)?;
+    socket.set_read_timeout(Some(PATIENCE)).map(|()| socket)
 }
 
 impl Raw {
