@@ -3,7 +3,9 @@
 use crate::route::SHARED_BYTES;
 use std::sync::Arc;
 
-/// The first 15 bytes of a cell hold the encoding, and the last its length, or this.
+/// The longest encoding that takes no buffer.
+pub(crate) const INLINE_BYTES: usize = 15;
+/// The first bytes of a cell hold the encoding, and the last its length, or this.
 const SPILLED: u8 = 0xff;
 
 #[derive(Default)]
@@ -11,6 +13,7 @@ pub(crate) struct LastValues {
     cells: Vec<[u8; 16]>,
     /// Longer encodings, up to the last path that has had one.
     spills: Vec<Spill>,
+    spilled_bytes: usize,
 }
 
 /// Its buffer is reused, unless an outbox still shares it.
@@ -23,6 +26,16 @@ enum Spill {
 impl Default for Spill {
     fn default() -> Self {
         Self::Own(Vec::new())
+    }
+}
+
+impl Spill {
+    #[inline]
+    fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Own(buffer) => buffer,
+            Self::Shared(buffer) => buffer,
+        }
     }
 }
 
@@ -46,7 +59,13 @@ impl LastValues {
             self.cells.resize(index + 1, [0; 16]);
         }
         self.cells[index] = [0; 16];
-        self.spills.get_mut(index).map(std::mem::take);
+        let spill = self.spills.get_mut(index).map(std::mem::take);
+        self.spilled_bytes -= spill.map_or(0, |spill| spill.bytes().len());
+    }
+
+    /// The lengths of the long encodings. One that a short one has replaced keeps its buffer, and counts.
+    pub fn spilled_bytes(&self) -> usize {
+        self.spilled_bytes
     }
 
     /// The cells alone, for a loop that stores short encodings and keeps its state in registers.
@@ -58,7 +77,7 @@ impl LastValues {
     pub fn set(&mut self, index: u32, bytes: &[u8]) {
         let index = index as usize;
         let cell = &mut self.cells[index];
-        if bytes.len() < 16 {
+        if bytes.len() <= INLINE_BYTES {
             cell[..bytes.len()].copy_from_slice(bytes);
             cell[15] = bytes.len() as u8;
             return;
@@ -68,6 +87,7 @@ impl LastValues {
             self.spills.resize_with(index + 1, Spill::default);
         }
         let (spill, is_large) = (&mut self.spills[index], bytes.len() > SHARED_BYTES);
+        self.spilled_bytes = self.spilled_bytes - spill.bytes().len() + bytes.len();
         let reusable = match spill {
             Spill::Own(buffer) if !is_large => Some(buffer),
             Spill::Shared(buffer) if is_large => Arc::get_mut(buffer),
@@ -88,8 +108,7 @@ impl LastValues {
     pub fn get(&self, index: u32) -> &[u8] {
         let cell = &self.cells[index as usize];
         match self.spill(index) {
-            Some(Spill::Own(buffer)) => buffer,
-            Some(Spill::Shared(buffer)) => buffer,
+            Some(spill) => spill.bytes(),
             None => &cell[..cell[15].into()],
         }
     }
@@ -128,6 +147,8 @@ mod tests {
             model[index as usize] = value;
             assert!((0..3).all(|index| last.get(index) == model[index as usize]));
         }
+        (0..3).for_each(|index| last.reset(index));
+        assert_eq!(last.spilled_bytes(), 0);
         assert!(lent.iter().all(|(value, round)| value.iter().all(|byte| byte == round)));
     }
 }

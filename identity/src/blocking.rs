@@ -30,6 +30,10 @@ impl Connection {
         }
     }
 
+    pub fn socket(&self) -> &TcpStream {
+        &self.socket
+    }
+
     pub fn send(&mut self, message: &impl prost::Message) -> io::Result<()> {
         let mut plaintext = Vec::new();
         item::put_message(&mut plaintext, message);

@@ -3,6 +3,7 @@
 use crate::path::segments;
 use crate::pattern::{Pattern, is_exact};
 use ahash::AHashMap;
+use std::ops::ControlFlow::{self, Break, Continue};
 
 /// Plain paths sit in one hash table; only wildcards pay for a tree.
 pub struct PatternMap<V> {
@@ -61,8 +62,14 @@ impl<V> PatternMap<V> {
     pub fn matching<'a>(&'a self, path: &str, mut visit: impl FnMut(&'a V)) {
         self.exact.get(path).into_iter().for_each(&mut visit);
         if !self.wild.children.is_empty() {
-            self.wild.matching(segments(path), &mut visit);
+            let _ = self.wild.matching(segments(path), &mut |value| (visit(value), Continue(())).1);
         }
+    }
+
+    /// Whether any pattern matches `path`. It stops at the first.
+    pub fn covers(&self, path: &str) -> bool {
+        self.exact.contains_key(path)
+            || self.wild.matching(segments(path), &mut |_| Break(())).is_break()
     }
 
     /// Visits every value.
@@ -95,14 +102,13 @@ impl<V> Node<V> {
     fn matching<'a, 'p>(
         &'a self,
         mut rest: impl Iterator<Item = &'p str> + Clone,
-        visit: &mut impl FnMut(&'a V),
-    ) {
-        let Some(segment) = rest.next() else { return self.value.iter().for_each(visit) };
+        visit: &mut impl FnMut(&'a V) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        let Some(segment) = rest.next() else { return self.value.iter().try_for_each(visit) };
         if let Some(any_depth) = self.children.get("**") {
-            any_depth.value.iter().for_each(&mut *visit);
+            any_depth.value.iter().try_for_each(&mut *visit)?;
         }
-        for child in [segment, "*"].into_iter().filter_map(|key| self.children.get(key)) {
-            child.matching(rest.clone(), visit);
-        }
+        let mut children = [segment, "*"].into_iter().filter_map(|key| self.children.get(key));
+        children.try_for_each(|child| child.matching(rest.clone(), visit))
     }
 }

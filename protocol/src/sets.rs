@@ -53,6 +53,18 @@ impl<T: Copy + Ord + Hash> Sets<T> {
             }
         };
         self.memo = Some((change, result));
+        self.trade(set, result)
+    }
+
+    /// Trades a reference to `set` for one to the set of those members that `keep` does.
+    #[must_use]
+    pub fn retain(&mut self, set: SetId, keep: impl Fn(&T) -> bool) -> SetId {
+        let members: Vec<T> = self.members(set).iter().copied().filter(keep).collect();
+        let result = self.intern(&members);
+        self.trade(set, result)
+    }
+
+    fn trade(&mut self, set: SetId, result: SetId) -> SetId {
         if result != SetId::EMPTY {
             self.sets[result.0 as usize].1 += 1;
         }

@@ -40,19 +40,19 @@ pub fn converse(mut socket: TcpStream, text: &str) {
     assert_eq!(std::io::read_to_string(socket).unwrap(), format!("{text} got {}", text.len()));
 }
 
-fn expose(site: &Site, options: &str) -> Process {
+pub fn expose(site: &Site, options: &str) -> Process {
     let exposed = site.spawn(&format!("expose /echo --to {} {options}", start_echo()));
     exposed.prints("exposed /echo");
     exposed
 }
 
-fn present(broker: &str, packet: &[u8]) -> (TcpStream, u8) {
+pub fn present(broker: &str, packet: &[u8]) -> (TcpStream, u8) {
     let (mut socket, mut status) = (connect(broker), [0]);
     socket.write_all(packet).and_then(|()| socket.read_exact(&mut status)).unwrap();
     (socket, status[0])
 }
 
-fn fresh(ticket: &Ticket) -> Vec<u8> {
+pub fn fresh(ticket: &Ticket) -> Vec<u8> {
     ticket::packet(&ticket.sealed, &ticket.key, [0; 16])
 }
 

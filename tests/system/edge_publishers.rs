@@ -1,46 +1,23 @@
 //! Several publishers of one address at edges, and one publisher on several connections.
 
 use crate::harness::Site;
-use crate::harness::raw::{Raw, settings};
+use crate::harness::raw::{Raw, announced, update};
 use crate::harness::web::Node;
-use tautline_identity::credentials::Credentials;
-use tautline_protocol::key::PublicKey;
-use tautline_protocol::message::Empty;
-use tautline_protocol::message::control::{Credential, Login, Patterns, Query};
-use tautline_protocol::message::hello::Purpose;
-use tautline_protocol::message::session::{Announce, Ask, Tell, ToPublisher, ToSubscriber};
-use tautline_protocol::value;
 
 /// A publisher's connection that stays open whatever it does next, as a half-open one would.
 struct Feed(Raw);
 
 impl Feed {
     fn dial(site: &Site, edge: &Node, connection: u64) -> Self {
-        let mut control = Raw::control(site, "");
-        let login = Query::Login(Login { credential: Some(Credential::Own(Empty {})) });
-        let token = control.ask(login).login.unwrap().token;
-        let offers = control.ask(Query::Edges(Patterns::default())).offers;
-        let offer = offers.iter().find(|offer| offer.routes.as_ref().unwrap().edge == edge.address);
-        let key = PublicKey::from_bytes(&offer.unwrap().key).unwrap();
-        let terms =
-            Credentials::load(&settings(site, "")).unwrap().peer_terms(Purpose::Feed, key, "");
-        let mut raw = Raw::dial(&edge.address, terms()).unwrap();
-        raw.send(&ToSubscriber::from(Tell::Feeder(7 << 16 | connection)));
-        raw.send(&ToSubscriber::from(Tell::Token(token)));
-        while !matches!(raw.next::<ToPublisher>().unwrap().ask, Some(Ask::Subscribe(_))) {}
-        Self(raw)
+        Self(Raw::feed(site, &edge.address, 7 << 16 | connection))
     }
 
-    fn announce(&mut self, id: u8, path: &str, number: u8) {
-        let announce = Announce { id: id.into(), request: 0, path: path.into() };
-        self.0.send(&ToSubscriber::from(Tell::Announce(announce)));
-        self.update(id, number);
+    fn announce(&mut self, id: u32, path: &str, number: u8) {
+        self.0.0.send_bytes(&announced(id, path, number)).unwrap();
     }
 
-    fn update(&mut self, id: u8, number: u8) {
-        let mut update = vec![id];
-        value::encode(&mut update, &number).unwrap();
-        self.0.0.send_bytes(&update).unwrap();
+    fn update(&mut self, id: u32, number: u8) {
+        self.0.0.send_bytes(&update(id, number)).unwrap();
     }
 }
 
@@ -80,7 +57,7 @@ on_both_drivers! {
         // The edge ends a connection that uses an unknown id, and has then passed on all before it.
         second.update(1, 6);
         second.update(2, 0);
-        while second.0.next::<ToPublisher>().is_some() {}
+        second.0.ends();
         a.client(&[]).publish("/x", 10);
         assert_eq!(reader.notice(), "notify /x 10");
     }

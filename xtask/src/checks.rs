@@ -1,4 +1,4 @@
-//! The long checks: simulation, chaos, fuzzing and a sanitizer.
+//! The long checks: simulation, chaos, limits, fuzzing and a sanitizer.
 
 use crate::install;
 use anyhow::{Context, Result};
@@ -26,6 +26,13 @@ pub fn chaos(minutes: &str) -> Result<()> {
         &["chaos", "--nocapture"].map(Into::into),
         Some(("TAUT_CHAOS_SECONDS", format!("{seconds:.0}").into())),
     )
+}
+
+/// One at a time, since some take most of a host's memory.
+pub fn limits(filter: &str) -> Result<()> {
+    run(command("cargo test --locked --profile limits --test system")
+        .args(["--", "--test-threads=1", "--nocapture", &format!("limits::{filter}")])
+        .env("TAUT_FULL_SIZE", "1"))
 }
 
 /// The decoders are safe Rust but for the ring, whose mapping a sanitizer does not check, so none is used.

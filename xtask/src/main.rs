@@ -22,6 +22,7 @@ const USAGE: &str = "usage: cargo xtask TASK
                    measure Tautline beside its peers, and write docs/performance.md
   simulate SEEDS   run the simulation for a number of seeds, or for FROM..TO
   chaos [MINUTES]  kill, freeze and partition a real cluster under a stream
+  limits [FILTER]  try every limit at its full size, which takes 16 GiB of memory
   fuzz SECONDS [TARGET…]
                    fuzz each decoder for that long
   sanitize         run the library's unit tests under AddressSanitizer
@@ -45,6 +46,9 @@ fn main() -> ExitCode {
         Some(("simulate", [seeds])) => checks::simulate(seeds),
         Some(("chaos", words @ ([] | [_]))) => {
             checks::chaos(words.first().map_or("1", String::as_str))
+        }
+        Some(("limits", words @ ([] | [_]))) => {
+            checks::limits(words.first().map_or("", String::as_str))
         }
         Some(("fuzz", [seconds, targets @ ..])) => checks::fuzz(seconds, targets),
         Some(("sanitize", [])) => checks::sanitize(),

@@ -110,7 +110,9 @@ impl Client<'_> {
             )),
             (0, 0) => Err(Refusal::new(
                 Code::Other,
-                "the sponsor is not a live relay of the cluster, or lies below this one; see `taut members`",
+                format!(
+                    "the sponsor is not a live relay of the cluster, or lies below this one, or would put more than {MAX_DEPTH} relays above it; see `taut members`"
+                ),
             )),
             (0, _) => Err(Refusal::new(
                 if unsure { Code::Other } else { Code::NotFound },

@@ -12,6 +12,8 @@ use tautline_protocol::printable::Printable;
 use tautline_protocol::rights::Rights;
 
 const MAX_PUBLISHERS: usize = 1 << 18;
+/// A piece of changes ends once their names have had this many owners.
+const PIECE_OWNERS: usize = 1 << 20;
 
 impl Client<'_> {
     pub(super) fn key(&self) -> Result<PublicKey, Refusal> {
@@ -158,7 +160,12 @@ impl Client<'_> {
     ) -> Result<Response, Refusal> {
         let (cluster, store) = (&self.resolver.cluster, &mut *self.resolver.store.write());
         let (slot, mut response, mut bytes) = (self.live_slot(store)?, Response::default(), 0);
-        for change in changes.take(PIECE_PATHS) {
+        let mut piece = changes.take(PIECE_PATHS);
+        store.owners_copied = 0;
+        while bytes < PIECE_BYTES
+            && store.owners_copied < PIECE_OWNERS
+            && let Some(change) = piece.next()
+        {
             let path = change.path.as_str();
             let refusal = match path::check(path, false) {
                 Err(cause) => return Err(Refusal::new(Code::Invalid, cause)),
@@ -176,9 +183,6 @@ impl Client<'_> {
             if refusal.is_some() {
                 bytes += path.len() + 128;
                 response.rejected.push(Rejected { path: change.path, refusal });
-            }
-            if bytes >= PIECE_BYTES {
-                break;
             }
         }
         Ok(Response {

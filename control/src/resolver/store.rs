@@ -7,9 +7,10 @@ use super::mailbox::Mailbox;
 use super::watch::{Told, Watches};
 use super::{Cluster, PIECE_KEYS};
 use crate::permissions::{Caller, Permissions};
-use ahash::AHashMap;
+use ahash::{AHashMap, AHashSet};
 use slotmap::SlotMap;
 use smallvec::SmallVec;
+use std::collections::hash_map::Entry;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
@@ -81,6 +82,8 @@ pub(super) struct Store {
     pub by_id: AHashMap<u64, SmallVec<[Slot; 1]>>,
     /// The names of all publishers together, a long one counting as several.
     pub weight: usize,
+    /// The owners of the names that this piece has changed. Each change copies their set.
+    pub owners_copied: usize,
     pub watches: Watches,
     pub clients: SlotMap<ClientId, Arc<Mailbox>>,
     pub replicas: Vec<SocketAddr>,
@@ -127,6 +130,7 @@ impl Store {
             publishers,
             by_id,
             weight,
+            owners_copied: 0,
             watches,
             clients,
             replicas,
@@ -166,6 +170,7 @@ impl Store {
         self.names[usize::from(default)].update(path, |owners| {
             let before = SetId(owners.unwrap_or_default());
             changed = self.owners.contains(before, slot) != present;
+            self.owners_copied += self.owners.members(before).len();
             let after = if changed { self.owners.toggle(before, slot, present) } else { before };
             (after != SetId::EMPTY).then_some(after.0)
         });
@@ -215,19 +220,36 @@ impl Store {
             self.members_changed();
         }
         self.nodes.retain(|_, node| node.leased_until.is_none_or(|until| now < until));
-        self.publishers.retain(|slot, publisher| {
+        self.forget_swept();
+        self.sweep = self.sweep.take().or_else(|| self.plan_sweep());
+    }
+
+    /// Any number of registrations can share an id, so each id's list is gone through only once.
+    fn forget_swept(&mut self) {
+        let mut ids = AHashSet::new();
+        self.publishers.retain(|_, publisher| {
             let done = publisher.life == Life::Gone && publisher.span.is_none();
-            if done
-                && self
-                    .by_id
-                    .get_mut(&publisher.id)
-                    .is_some_and(|slots| (slots.retain(|other| *other != slot), slots.is_empty()).1)
-            {
-                self.by_id.remove(&publisher.id);
-            }
+            ids.extend(done.then_some(publisher.id));
             !done
         });
-        self.sweep = self.sweep.take().or_else(|| self.plan_sweep());
+        for id in ids {
+            let Entry::Occupied(mut slots) = self.by_id.entry(id) else { continue };
+            slots.get_mut().retain(|slot| self.publishers.contains_key(*slot));
+            if slots.get().is_empty() {
+                slots.remove();
+            }
+        }
+    }
+
+    /// Takes all that are not live off a name at once, since each change copies its set of owners.
+    fn drop_dead_owners(&mut self, default: bool, path: &str) {
+        self.names[usize::from(default)].update(path, |owners| {
+            let before = SetId(owners?);
+            let count = self.owners.members(before).len();
+            let after = self.owners.retain(before, |&slot| self.publishers[slot].is_live());
+            self.weight -= (count - self.owners.members(after).len()) * weight(path);
+            (after != SetId::EMPTY).then_some(after.0)
+        });
     }
 
     fn plan_sweep(&self) -> Option<Sweep> {
@@ -258,19 +280,20 @@ impl Store {
         let within = self.names[usize::from(default)]
             .from(&sweep.at.1)
             .take_while(|&(path, _)| path <= sweep.span.1.as_str());
-        for (looked, (path, owners)) in within.enumerate() {
-            if looked + 8 * dead.len() >= PIECE_KEYS {
+        let mut work = 0;
+        for (path, owners) in within {
+            if work >= PIECE_KEYS {
                 next = Some((default, path.to_owned()));
                 break;
             }
-            let owners = self.owners.members(SetId(owners)).iter();
-            dead.extend(
-                owners
-                    .filter(|&&slot| !self.publishers[slot].is_live())
-                    .map(|&slot| (path.to_owned(), slot)),
-            );
+            let owners = self.owners.members(SetId(owners));
+            work += owners.len();
+            if owners.iter().any(|&slot| !self.publishers[slot].is_live()) {
+                work += 8;
+                dead.push(path.to_owned());
+            }
         }
-        dead.into_iter().for_each(|(path, slot)| _ = self.set_owner(default, &path, slot, false));
+        dead.iter().for_each(|path| self.drop_dead_owners(default, path));
         match next.or_else(|| (!default).then(|| (true, sweep.span.0.clone()))) {
             Some(at) => (sweep.at = at, self.sweep = Some(sweep)).0,
             None => sweep.slots.into_iter().for_each(|slot| self.publishers[slot].span = None),

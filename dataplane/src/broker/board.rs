@@ -268,3 +268,31 @@ impl tautline_identity::metrics::Guarded for Board {
         page.single("broker_tunnels", "Tunnels that are open or being opened.", self.tunnels);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use tautline_protocol::ticket::Ticket;
+
+    /// No host opens this many connections in a minute, so the limit is tried here.
+    #[test]
+    fn packets_past_those_remembered_are_refused_until_their_minute_is_over() {
+        let mut board = Board::new(settings::Broker::default(), &[]);
+        let packet = |nonce, expires| Packet {
+            ticket: Ticket {
+                action: Action::Call,
+                listener: [0; 16],
+                identity: 0,
+                expires,
+                key: [0; 32],
+            },
+            nonce,
+            call: [0; 16],
+        };
+        assert!((0..1 << 22).all(|nonce| board.admit(&packet(nonce, 59), 0).is_ok()));
+        assert_eq!(board.admit(&packet(u64::MAX, 59), 0), Err(Status::Unavailable));
+        assert!(board.seen[0].1.capacity() * size_of::<u64>() <= 64 << 20);
+        assert_eq!(board.admit(&packet(0, 60), 0), Ok(()));
+        assert!(board.forget(60) && !board.forget(120));
+    }
+}

@@ -5,6 +5,7 @@ use super::node::Node;
 use crate::paged::Paged;
 use crate::route::LinkId;
 use crate::{Error, ErrorKind, Path, Result};
+use ahash::AHashMap;
 use std::time::{Duration, Instant};
 use tautline_protocol::Malformed;
 use tautline_protocol::item::{self, Item};
@@ -26,6 +27,8 @@ const STRIDE: usize = 512;
 
 pub(super) struct Feed {
     pub standing: Standing,
+    /// By request: the subscriber of the origin that waits for its reply.
+    pub writers: AHashMap<u64, (LinkId, u64)>,
     /// For each of its ids, the index of the origin's entry, which is never 0.
     bindings: Paged<u32>,
     /// The path whose first value comes next.
@@ -38,6 +41,7 @@ impl Feed {
     pub fn new(now: Instant) -> Self {
         Self {
             standing: Standing::new(now),
+            writers: AHashMap::new(),
             bindings: Paged::default(),
             announced: None,
             heard_at: now,
@@ -69,7 +73,7 @@ impl Node {
                 };
             };
             match item {
-                Item::Message(body) => item::parse::<ToSubscriber>(body)?
+                Item::Message(body) => ToSubscriber::parse(body)?
                     .tell
                     .map_or(Ok(()), |tell| self.feed_told(link, tell, now))?,
                 Item::Update { id, value_at } => {
@@ -192,7 +196,7 @@ impl Node {
             tracing::debug!("the publisher `{}` was cut off: {cause}", Printable(principal))
         });
         self.links.finish(link);
-        self.fail_feed_writes(link);
+        self.fail_feed_writes(&feed);
         feed.bindings
             .iter()
             .filter(|&(_, index)| index != REFUSED)

@@ -8,10 +8,24 @@
 
 use super::node::Node;
 use crate::route::LinkId;
-use crate::{Pattern, Subscription};
+use crate::{Error, ErrorKind, Pattern, Subscription};
 use ahash::{AHashMap, AHashSet};
 use tautline_protocol::message::edge::{Round, Say};
 use tautline_protocol::pattern_map::PatternMap;
+
+/// All the patterns of an edge, and those that a round removes, must fit into one message to a node.
+const MAX_PATTERN_BYTES: usize = 240 << 20;
+const MAX_REMOVED_BYTES: usize = 8 << 20;
+const _: () = assert!(MAX_PATTERN_BYTES + MAX_REMOVED_BYTES < super::peers::MESSAGE_BYTES);
+
+/// With its tag and its length.
+fn wire_bytes(pattern: &Pattern) -> usize {
+    pattern.len() + 4
+}
+
+pub(super) fn too_many() -> Error {
+    Error::new(ErrorKind::Limit, "the edge holds as many subscriptions as it allows")
+}
 
 /// Who wants a pattern.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -40,6 +54,7 @@ pub(super) struct Interest {
 pub(super) struct Interests {
     pub table: PatternMap<Interest>,
     pub count: usize,
+    wire_bytes: usize,
     /// How many subscriptions and unsubscriptions have been broadcast.
     pub broadcasts: u64,
     /// What the next round adds, or with `false` removes.
@@ -64,10 +79,27 @@ impl Interests {
         all
     }
 
+    pub fn has_room_for(&mut self, pattern: &Pattern) -> bool {
+        self.wire_bytes + wire_bytes(pattern) <= MAX_PATTERN_BYTES
+            || self.table.get_mut(pattern).is_some()
+    }
+
+    /// Takes what the next round adds and what it removes. Further removals wait for a later one.
+    fn take_changes(&mut self) -> [Vec<Pattern>; 2] {
+        let (mut added, mut removed, mut bytes) = (Vec::new(), Vec::new(), 0);
+        for (pattern, wanted) in std::mem::take(&mut self.changes) {
+            bytes += if wanted { 0 } else { wire_bytes(&pattern) };
+            match wanted {
+                true => added.push(pattern),
+                false if bytes <= MAX_REMOVED_BYTES => removed.push(pattern),
+                false => drop(self.changes.insert(pattern, false)),
+            }
+        }
+        [added, removed]
+    }
+
     pub fn covers(&self, path: &str) -> bool {
-        let mut covered = false;
-        self.table.matching(path, |_| covered = true);
-        covered
+        self.table.covers(path)
     }
 
     /// The next round asks for the current values of all patterns, which shows what was missed.
@@ -85,9 +117,10 @@ impl Interests {
 
 impl Node {
     pub(super) fn add_interest(&mut self, session: Session, pattern: &Pattern) {
-        let Interests { table, count, changes, rounds, .. } = &mut self.interests;
+        let Interests { table, count, wire_bytes: bytes, changes, rounds, .. } =
+            &mut self.interests;
         let interest = table.get_or_insert_with(pattern, || {
-            *count += 1;
+            (*count, *bytes) = (*count + 1, *bytes + wire_bytes(pattern));
             changes.insert(pattern.clone(), true);
             let upstream = self
                 .upstream
@@ -116,6 +149,7 @@ impl Node {
         if interest.served.is_empty() && interest.waiting.is_empty() {
             self.interests.table.remove(pattern);
             self.interests.count -= 1;
+            self.interests.wire_bytes -= wire_bytes(pattern);
             self.interests.changes.insert(pattern.clone(), false);
             self.forget_unwanted(pattern);
         }
@@ -169,11 +203,9 @@ impl Node {
                 }
                 None if interests.changes.is_empty() && !interests.wants_everything => return,
                 None => {
-                    let (added, removed): (Vec<_>, Vec<_>) = std::mem::take(&mut interests.changes)
-                        .into_iter()
-                        .partition(|&(_, wanted)| wanted);
-                    let texts = |changes: &[(Pattern, bool)]| {
-                        changes.iter().map(|(pattern, _)| pattern.to_string()).collect::<Vec<_>>()
+                    let [added, removed] = interests.take_changes();
+                    let texts = |patterns: &[Pattern]| {
+                        patterns.iter().map(ToString::to_string).collect::<Vec<_>>()
                     };
                     interests.broadcasts += (added.len() + removed.len()) as u64;
                     let (snapshot, is_check) = match std::mem::take(&mut interests.wants_everything)
@@ -187,7 +219,6 @@ impl Node {
                         removed: texts(&removed),
                         is_check: false,
                     });
-                    let added = added.into_iter().map(|(pattern, _)| pattern).collect();
                     (added, Some(snapshot), is_check, say)
                 }
             };

@@ -11,6 +11,9 @@ use tautline_protocol::rights::Access;
 const RECHECK: Duration = Duration::from_secs(10);
 /// How long a client may take to log in.
 pub(super) const LOGIN_TIME: Duration = Duration::from_secs(10);
+/// A request past the control plane's limit would end the connection that all logins share.
+const MAX_CREDENTIAL_BYTES: usize = 1_000_000;
+const _: () = assert!(MAX_CREDENTIAL_BYTES + 64 < tautline_protocol::limits::CONTROL_MESSAGE_BYTES);
 
 pub(super) struct Login {
     pub principal: String,
@@ -68,6 +71,11 @@ impl Node {
         now: Instant,
     ) {
         let post = self.poster();
+        if credential.encoded_len() > MAX_CREDENTIAL_BYTES {
+            let cause =
+                Error::new(ErrorKind::Unauthenticated, "the credential is longer than 1 MB");
+            return post(Note::LoggedIn(link, is_asked, Err(cause)));
+        }
         let callback = move |answer: Result<control::Response>, _: &mut _| {
             post(Note::LoggedIn(
                 link,

@@ -14,6 +14,8 @@ use tautline_protocol::value;
 
 /// The origin that stands for a direct publisher.
 const UPSTREAM: u64 = 0;
+/// Departures age early past this. Only an origin's window is ever sent again, which is far less.
+const DEPARTED_BYTES: usize = 64 << 20;
 
 slotmap::new_key_type! {
     struct EntryId;
@@ -58,6 +60,8 @@ pub(super) struct Mirror {
     /// The last sequence numbers of addresses that have gone, so that a resent one cannot bring
     /// them back: the newer ones, and the older ones.
     departed: [AHashMap<(u64, Path), u64>; 2],
+    /// About the memory of the newer ones.
+    departed_bytes: usize,
     /// The latest connection of each publisher that has lately brought a path, aged likewise.
     feeders: [AHashMap<u64, Feeder>; 2],
 }
@@ -73,6 +77,7 @@ impl Mirror {
             by_path,
             upstream,
             departed,
+            departed_bytes: 0,
             feeders,
         }
     }
@@ -86,9 +91,25 @@ impl Mirror {
         Some(self.outlet.value(self.entries[*self.by_path.get(path.as_bytes())?].place?))
     }
 
-    pub fn age_departures(&mut self) {
-        self.departed = [AHashMap::new(), std::mem::take(&mut self.departed[0])];
+    pub fn age(&mut self) {
+        self.age_departures();
         self.feeders = [AHashMap::new(), std::mem::take(&mut self.feeders[0])];
+    }
+
+    fn age_departures(&mut self) {
+        self.departed = [AHashMap::new(), std::mem::take(&mut self.departed[0])];
+        self.departed_bytes = 0;
+    }
+
+    fn note_departure(&mut self, id: EntryId, origin: u64, sequence: u64) {
+        if self.departed_bytes >= DEPARTED_BYTES {
+            self.age_departures();
+        }
+        let path = self.entries[id].path.clone();
+        let bytes = path.len() + 64;
+        if self.departed[0].insert((origin, path), sequence).is_none() {
+            self.departed_bytes += bytes;
+        }
     }
 
     /// Starts a check of the values from the cluster, and says whether there are any.
@@ -239,8 +260,7 @@ impl Node {
                 }
                 self.set_value(id, said, value);
             } else {
-                self.mirror.departed[0]
-                    .insert((bundle.origin, self.mirror.entries[id].path.clone()), sequence);
+                self.mirror.note_departure(id, bundle.origin, sequence);
                 self.drop_holder(id, bundle.origin, missed || happening == Happening::Lost);
             }
         }

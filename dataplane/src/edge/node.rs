@@ -1,7 +1,7 @@
 //! An edge node's state machine: what ties its peers, its clients and its outlets to the links.
 
 use super::feeds::Feed;
-use super::interests::{Interests, Session};
+use super::interests::{self, Interests, Session};
 use super::mirror::Mirror;
 use super::origin::Origin;
 use super::peers::{BEAT, Peers, myself};
@@ -12,7 +12,7 @@ use crate::pending::Promise;
 use crate::publisher::{Asked, Outlet};
 use crate::resolver::Enrolment;
 use crate::route::{Handshakes, Hub, LinkId, Links, Opened, Role};
-use crate::{Error, Reactor, Result, Subscriber, Updates};
+use crate::{Error, ErrorKind, Reactor, Result, Subscriber, Updates};
 use parking_lot::Mutex;
 use slotmap::SecondaryMap;
 use std::net::SocketAddr;
@@ -173,6 +173,9 @@ impl Node {
     fn take_asks(&mut self) {
         for asked in self.mirror.outlet.asked(&self.waker) {
             match asked {
+                Asked::Interest(link, pattern) if !self.interests.has_room_for(&pattern) => {
+                    self.mirror.outlet.turn_down(link, &pattern, &interests::too_many())
+                }
                 Asked::Interest(link, pattern) => {
                     self.add_interest(Session::Native(link), &pattern)
                 }
@@ -207,6 +210,16 @@ impl Node {
         }
     }
 
+    /// Whether the origin may grow by so much from what it held. What does not grow is never refused.
+    pub fn check_bytes(&self, growth: usize, held: usize) -> Result<()> {
+        let limit = self.settings.max_bytes;
+        if growth > 0 && held + growth > limit {
+            let cause = format!("paths and values would take more than edge.max_bytes, {limit}");
+            return Err(Error::new(ErrorKind::Limit, cause));
+        }
+        Ok(())
+    }
+
     /// Whether publishing clients must wait, for the cluster or for a subscriber of the origin.
     pub fn is_congested(&mut self) -> bool {
         !self.origin.outlet.has_room(&self.waker) || self.origin.is_congested()
@@ -239,7 +252,8 @@ impl Role for Node {
         } else if !self.feeds.contains_key(link) {
             return self.web_received(link, plaintext, now).map(|()| plaintext.len());
         }
-        let taken = self.feed_received(link, plaintext, now);
+        let (held, taken) = (self.origin.bytes(), self.feed_received(link, plaintext, now));
+        self.check_bytes(self.origin.bytes().saturating_sub(held), held)?;
         if self.is_congested() && !self.links.is_paused(link) {
             self.links.pause(link, true);
             self.throttled.push(link);
@@ -271,7 +285,7 @@ impl Role for Node {
         }
         if self.age_at <= now {
             self.age_at = now + DEPARTURES_KEPT;
-            self.mirror.age_departures();
+            self.mirror.age();
         }
         self.links.tick_at(self.beat_at);
     }
@@ -335,6 +349,11 @@ impl Role for Node {
                 self.mirror.len(),
             ),
             ("edge_published_paths", "Paths that its clients publish.", self.origin.len()),
+            (
+                "edge_published_bytes",
+                "Bytes of the paths and values that its clients publish.",
+                self.origin.bytes(),
+            ),
             (
                 "edge_clients",
                 "Web clients and publishers that are connected.",

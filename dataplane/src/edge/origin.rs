@@ -6,6 +6,7 @@
 use super::dealer::deal;
 use super::node::Node;
 use super::ring::Ring;
+use crate::last::INLINE_BYTES;
 use crate::publisher::{Outlet, Place};
 use crate::route::LinkId;
 use crate::{Path, Pattern, Result};
@@ -35,9 +36,16 @@ struct Owned {
     sequences: (u64, u64),
     /// How many publications there had been with its latest.
     position: u64,
+    /// The length of its latest long value. A short one leaves the outlet that buffer.
+    length: usize,
 }
 
 impl Owned {
+    fn bytes(&self) -> usize {
+        let earlier = self.holders.iter().map(|holder| holder.value.len());
+        self.path.len() + self.length + earlier.sum::<usize>()
+    }
+
     #[inline]
     fn latest<'a>(&'a self, happening: Happening, value: &'a [u8]) -> Publication<'a> {
         let (sequence, previous) = self.sequences;
@@ -69,6 +77,8 @@ pub(super) struct Origin {
     /// By the index of their places.
     entries: Vec<Option<Owned>>,
     by_path: AHashMap<Path, usize>,
+    /// Of the paths and the values of all entries.
+    bytes: usize,
     /// Publications that have not been sent, and a position that none of them comes before.
     held: (Vec<u8>, u64),
     sent: VecDeque<Sent>,
@@ -89,6 +99,7 @@ impl Origin {
             next_ring,
             entries,
             by_path,
+            bytes: 0,
             held,
             sent,
             sent_bytes,
@@ -108,6 +119,23 @@ impl Origin {
 
     pub fn len(&self) -> usize {
         self.by_path.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// About what [`Origin::bytes`] would gain if a client published a value of this length.
+    pub fn growth(&self, client: LinkId, path: &str, length: usize) -> usize {
+        let Some(entry) = self.find(path).and_then(|index| self.entries[index].as_ref()) else {
+            return path.len() + length;
+        };
+        let replaced = match entry.holders.iter().rposition(|holder| holder.client == client) {
+            Some(at) if at + 1 == entry.holders.len() => entry.length.max(INLINE_BYTES),
+            Some(at) => entry.holders[at].value.len(),
+            None => 0,
+        };
+        length.saturating_sub(replaced)
     }
 
     pub fn find(&self, path: &str) -> Option<usize> {
@@ -155,8 +183,9 @@ impl Origin {
     ) -> Result<usize> {
         let place = self.outlet.publish(path, value)?;
         self.entries.resize_with(self.entries.len().max(place.index() + 1), || None);
-        self.entries[place.index()] =
-            Some(Owned { path: path.clone(), place, holders, sequences: (0, 0), position: 0 });
+        let (sequences, position, length) = Default::default();
+        let entry = Owned { path: path.clone(), place, holders, sequences, position, length };
+        self.bytes += self.entries[place.index()].insert(entry).bytes();
         self.by_path.insert(path.clone(), place.index());
         self.tell(place.index(), Happening::Value, value);
         Ok(place.index())
@@ -168,7 +197,11 @@ impl Origin {
             self.keep_current_value(index);
             let holders = &mut self.entry(index).holders;
             let at = holders.iter().position(|holder| holder.client == client);
-            at.into_iter().for_each(|at| holders[at..].rotate_left(1));
+            if let Some(at) = at {
+                let replaced = std::mem::take(&mut holders[at].value);
+                holders[at..].rotate_left(1);
+                self.bytes -= replaced.len();
+            }
         }
         let place = self.tell(index, Happening::Value, value);
         self.outlet.update(place, value);
@@ -177,8 +210,9 @@ impl Origin {
     fn keep_current_value(&mut self, index: usize) {
         let place = self.entry(index).place;
         let value = self.outlet.value(place);
+        self.bytes += value.len();
         if let Some(last) = self.entry(index).holders.last_mut() {
-            last.value = value;
+            self.bytes -= std::mem::replace(&mut last.value, value).len();
         }
     }
 
@@ -191,14 +225,18 @@ impl Origin {
         let Owned { holders, place, .. } = self.entry(index);
         let (place, spoke_last) =
             (*place, holders.last().is_some_and(|last| last.client == client));
-        holders.retain(|holder| holder.client != client);
+        let gone = holders.iter().position(|holder| holder.client == client);
+        let gone = gone.map_or(0, |at| holders.remove(at).value.len());
+        let is_gap = lost || !holders.is_empty();
+        self.bytes -= gone;
         if !lost && !spoke_last {
             return;
         }
-        let is_gap = lost || !holders.is_empty();
         self.tell(index, if is_gap { Happening::Lost } else { Happening::Unpublished }, &[]);
         self.outlet.remove(place, is_gap);
-        let Some(Owned { path, mut holders, .. }) = self.entries[index].take() else { return };
+        let Some(entry) = self.entries[index].take() else { return };
+        self.bytes -= entry.bytes();
+        let Owned { path, mut holders, .. } = entry;
         self.by_path.remove(&path);
         // The freed place is the next to be given out, so the others keep their index.
         if let Some(value) = holders.last_mut().map(|last| std::mem::take(&mut last.value)) {
@@ -212,6 +250,10 @@ impl Origin {
         let entry =
             self.entries[index].as_mut().expect("a client names only the entries that it holds");
         (entry.sequences, entry.position) = ((self.position, entry.sequences.0), self.position);
+        if value.len() > INLINE_BYTES {
+            self.bytes =
+                self.bytes - std::mem::replace(&mut entry.length, value.len()) + value.len();
+        }
         entry.latest(happening, value).put(&mut self.held.0);
         entry.place
     }

@@ -20,7 +20,7 @@ use tautline_protocol::{Malformed, item, limits};
 pub(super) const BEAT: Duration = Duration::from_millis(500);
 /// How long a new node waits for the members that do not answer.
 const JOIN_TIME: Duration = Duration::from_secs(3);
-const MESSAGE_BYTES: usize = 2 * limits::SESSION_MESSAGE_BYTES;
+pub(super) const MESSAGE_BYTES: usize = 2 * limits::SESSION_MESSAGE_BYTES;
 
 /// A node's messages to itself go through a queue, under this link.
 pub(super) fn myself() -> LinkId {

@@ -8,14 +8,15 @@ use ahash::{AHashMap, AHashSet};
 use lru::LruCache;
 use smallvec::SmallVec;
 use std::collections::VecDeque;
-use std::num::NonZero;
 use std::time::Instant;
 use tautline_protocol::message::edge::{Bundle, Publication, Say};
 use tautline_protocol::path;
 use tautline_protocol::path_map::{PathMap, Then, Walk};
 use tautline_protocol::pattern_map::PatternMap;
 
-const CACHED_ADDRESSES: NonZero<usize> = NonZero::new(1 << 18).unwrap();
+const CACHED_ADDRESSES: usize = 1 << 18;
+/// Long addresses fill the cache sooner.
+const CACHED_BYTES: usize = 32 << 20;
 
 type Edges = SmallVec<[LinkId; 2]>;
 
@@ -26,12 +27,14 @@ pub(super) struct Table {
     cache: LruCache<Box<[u8]>, Edges, ahash::RandomState>,
     /// The cache's addresses in order, so that a pattern finds just the ones that it matches.
     cached: PathMap,
+    cached_bytes: usize,
 }
 
 impl Default for Table {
     fn default() -> Self {
-        let (edges, by_edge, cached) = Default::default();
-        Self { edges, by_edge, cache: LruCache::unbounded_with_hasher(Default::default()), cached }
+        let (edges, by_edge, cached, cached_bytes) = Default::default();
+        let cache = LruCache::unbounded_with_hasher(Default::default());
+        Self { edges, by_edge, cache, cached, cached_bytes }
     }
 }
 
@@ -58,6 +61,7 @@ impl Table {
     }
 
     fn unlist(&mut self, address: &[u8]) {
+        self.cached_bytes -= address.len();
         str::from_utf8(address).into_iter().for_each(|text| self.cached.update(text, |_| None));
     }
 
@@ -95,9 +99,12 @@ impl Table {
         self.edges.matching(address, |some| edges.extend_from_slice(some));
         edges.sort();
         edges.dedup();
-        if self.cache.len() >= CACHED_ADDRESSES.get() {
-            self.cache.pop_lru().inspect(|(oldest, _)| self.unlist(oldest));
+        while (self.cache.len() >= CACHED_ADDRESSES || self.cached_bytes >= CACHED_BYTES)
+            && let Some((oldest, _)) = self.cache.pop_lru()
+        {
+            self.unlist(&oldest);
         }
+        self.cached_bytes += address.len();
         self.cache.put(address.as_bytes().into(), edges.clone());
         self.cached.update(address, |_| Some(0));
         Ok(edges)

@@ -1,12 +1,16 @@
 //! Writes that pass through an edge, on their way to a direct publisher or to one of its own feeds.
 
+use super::feeds::Feed;
 use super::node::Node;
 use crate::route::LinkId;
+use crate::subscriber::{MAX_PASSED_ON, too_many_writes};
 use crate::{Error, ErrorKind, Path, Pending, Result, Value};
-use ahash::AHashMap;
 use std::task::Poll;
 use tautline_protocol::message::session::{Answer, Ask, ToPublisher, Write};
 use tautline_protocol::value;
+
+/// A write is refused while its feed has this much unsent.
+const MAX_UNSENT_BYTES: usize = 256 << 20;
 
 pub(super) enum Writer {
     /// A subscriber of the mirror.
@@ -18,8 +22,6 @@ pub(super) enum Writer {
 #[derive(Default)]
 pub(super) struct Writes {
     upstream: Vec<(Writer, Pending<Value>)>,
-    /// By feed and request: the subscriber of the origin that waits.
-    to_feeds: AHashMap<(LinkId, u64), (LinkId, u64)>,
     requests: u64,
 }
 
@@ -57,8 +59,12 @@ impl Node {
                 Err(Error::new(ErrorKind::Denied, "its publisher does not accept writes to it")),
             );
         };
+        let writers = &mut self.feeds[feed].writers;
+        if writers.len() >= MAX_PASSED_ON || self.links.backlog(feed) >= MAX_UNSENT_BYTES {
+            return self.origin.outlet.reply(caller, Err(too_many_writes()));
+        }
         self.writes.requests += 1;
-        self.writes.to_feeds.insert((feed, self.writes.requests), caller);
+        writers.insert(self.writes.requests, caller);
         self.links.send(
             feed,
             &ToPublisher::from(Ask::Write(Write {
@@ -70,7 +76,7 @@ impl Node {
     }
 
     pub(super) fn feed_replied(&mut self, feed: LinkId, answer: Answer) {
-        if let Some(caller) = self.writes.to_feeds.remove(&(feed, answer.request)) {
+        if let Some(caller) = self.feeds[feed].writers.remove(&answer.request) {
             let decoded = || Result::Ok(value::decode_exact(&answer.value)?.to_value());
             self.origin.outlet.reply(
                 caller,
@@ -79,8 +85,8 @@ impl Node {
         }
     }
 
-    pub(super) fn fail_feed_writes(&mut self, feed: LinkId) {
-        for (_, caller) in self.writes.to_feeds.extract_if(|&(other, _), _| other == feed) {
+    pub(super) fn fail_feed_writes(&mut self, feed: &Feed) {
+        for &caller in feed.writers.values() {
             let cause = Error::new(
                 ErrorKind::Unreachable,
                 "no reply came, so it may or may not have been applied",

@@ -16,7 +16,8 @@ mod uplink;
 
 pub use batch::{Batch, Flushed};
 pub use events::{Client, Demand, PublisherEvent, WriteRequest};
-pub(crate) use outlet::{Asked, Outlet, Place};
+pub(crate) use outlet::{Asked, MAX_GATED_BYTES, Outlet, Place};
+pub(crate) use session::weight;
 
 use crate::route::Hub;
 use crate::{Config, Encode, Path, Pending, Reactor, Result};

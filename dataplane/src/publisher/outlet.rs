@@ -24,8 +24,8 @@ use tautline_protocol::path_map::{Then, Walk};
 use tautline_protocol::rights::Rights;
 use tautline_protocol::{leb128, pattern, value};
 
-/// The memory that one subscriber's patterns may take at an edge.
-const MAX_GATED_BYTES: usize = 256 << 20;
+/// The [`weight`] that one subscriber's patterns may have at an edge.
+pub(crate) const MAX_GATED_BYTES: usize = 256 << 20;
 
 pub(crate) struct Outlet {
     hub: Arc<Hub<State>>,
@@ -202,6 +202,21 @@ impl Outlet {
                 state.accept_subscription(link, pattern.clone(), request, conflate)
             });
             state.schedule(link);
+        });
+    }
+
+    /// Refuses a pattern that a subscriber has begun to want.
+    pub fn turn_down(&self, link: LinkId, pattern: &Pattern, cause: &crate::Error) {
+        self.hub.with(|state| {
+            let session = state.sessions.get_mut(link);
+            let Some(held) = session.and_then(|session| session.gated.get_mut(pattern)?.take())
+            else {
+                return;
+            };
+            state.ungate(link, pattern);
+            for (request, _) in held {
+                state.answer(link, request, Some(cause.to_refusal()));
+            }
         });
     }
 

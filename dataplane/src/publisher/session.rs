@@ -173,7 +173,7 @@ impl Session {
 }
 
 /// Roughly what holding a pattern costs.
-pub(super) fn weight(pattern: &str) -> usize {
+pub(crate) fn weight(pattern: &str) -> usize {
     2 * pattern.len() + 512 * segments(pattern).count()
 }
 

@@ -5,7 +5,7 @@
 
 use super::tables::Book;
 use tautline_ebpf::packet::{Address, Head, kind};
-use tautline_ebpf::rule::{Neighbour, Side};
+use tautline_ebpf::rule::{Neighbour, Outcome, Side};
 use tautline_ebpf::siphash::{Key, SipHash};
 use tautline_protocol::{key, node};
 
@@ -51,18 +51,21 @@ impl Doorkeeper {
     }
 
     /// Takes the answer to a challenge. An older proof never displaces a newer one.
-    pub fn hello(&self, head: &Head, source: &Address, now_ms: u64, book: &mut Book) {
+    pub fn hello(&self, head: &Head, source: &Address, now_ms: u64, book: &mut Book) -> Outcome {
         let (id, age) = (head.requester, (now_ms as u32).wrapping_sub(head.counter()));
         if age > CHALLENGE_MS || head.receiver != self.cookie(id, source, head.counter()) {
-            return;
+            return Outcome::Local;
         }
         let (earlier, proved_at) =
             (book.neighbours.get(&id).unwrap_or_default(), now_ms.saturating_sub(age.into()));
         if let Some(key) = self.key_of(id, head).filter(|_| proved_at > earlier.proved_at) {
             let side = Side { id, key, address: *source, link: [0; 2] };
-            book.neighbours
-                .put(id, &Neighbour { side, heard_at: now_ms / 1000, proved_at, ..earlier });
+            let neighbour = Neighbour { side, heard_at: now_ms / 1000, proved_at, ..earlier };
+            if !book.neighbours.put(id, &neighbour) {
+                return Outcome::Full;
+            }
         }
+        Outcome::Local
     }
 }
 

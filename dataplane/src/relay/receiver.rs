@@ -89,7 +89,7 @@ impl Receiver {
     fn packet(&mut self, port: &Port, head: &Head, payload: &[u8], source: &Address, now: Instant) {
         let (now_ms, asker) = (clock_ms(), rule::asker(head, &self.book));
         match head.kind() {
-            kind::HELLO => self.sponsorship.door.hello(head, source, now_ms, &mut self.book),
+            kind::HELLO => _ = self.sponsorship.door.hello(head, source, now_ms, &mut self.book),
             kind::CHALLENGE | kind::HEARTBEAT_RESPONSE => {
                 self.sponsorship.received(head, source, port, &mut self.book, now)
             }

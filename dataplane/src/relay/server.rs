@@ -170,7 +170,7 @@ impl Forwarding {
             };
         match (outcome, head.kind()) {
             (Outcome::Local, kind::HELLO) => {
-                self.sponsorship.door.hello(head, source, now_ms, &mut self.book)
+                return self.sponsorship.door.hello(head, source, now_ms, &mut self.book);
             }
             (Outcome::Local, kind::HEARTBEAT) => self.sponsor(port, head),
             (Outcome::Local, _) => {

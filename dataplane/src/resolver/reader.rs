@@ -16,6 +16,7 @@ const BETWEEN_ROUNDS: Duration = Duration::from_millis(200);
 /// How long a replica that is being refilled is asked last.
 const UNSURE_FOR: Duration = Duration::from_secs(1);
 const MAX_ANSWER_BYTES: usize = 1 << 30;
+const MAX_DECODED_BYTES: usize = 4 << 30;
 
 slotmap::new_key_type! {
     struct ReadId;
@@ -40,6 +41,23 @@ struct Attempt {
     replica: ReplicaId,
     pieces: Vec<Response>,
     bytes: usize,
+    decoded_bytes: usize,
+}
+
+/// The memory that a piece takes beyond its bytes on the wire, which are as few as two for an element.
+fn overhead(piece: &Response) -> usize {
+    // With the allocator's own share.
+    fn of<T>(list: &Vec<T>) -> usize {
+        list.capacity() * size_of::<T>() + 16 * list.len().min(1)
+    }
+    let Response { offers, groups, outcomes, names, referrals, found, rejected, .. } = piece;
+    let inner = (offers.iter().map(|offer| of(&offer.scope)))
+        .chain(groups.iter().map(|group| of(&group.offers) + of(&group.referrals)))
+        .chain(referrals.iter().map(|referral| of(&referral.addresses)))
+        .chain(piece.login.iter().map(|login| of(&login.rules)));
+    let outer = [of(offers), of(groups), of(outcomes), of(names), of(referrals), of(found)];
+    let rest = [of(rejected), of(&piece.members), of(&piece.hops), 2 * size_of::<Response>()];
+    inner.chain(outer).chain(rest).sum()
 }
 
 /// The reads under way, each for a job of the caller's.
@@ -117,13 +135,22 @@ impl<T> Reader<T> {
             self.unsure_until.insert(attempt.replica, now + UNSURE_FOR);
         }
         let (id, more, refusal) = (attempt.read, response.more, response.refusal.take());
-        attempt.bytes += if more { response.encoded_len() } else { 0 };
+        if more {
+            let bytes = response.encoded_len();
+            response.names.shrink_to_fit();
+            attempt.bytes += bytes;
+            attempt.decoded_bytes += bytes + overhead(&response);
+        }
         attempt.pieces.push(response);
         let result = match refusal {
             Some(refusal) => Err(refusal.into()),
             None if attempt.bytes > MAX_ANSWER_BYTES => {
                 Err(Error::new(ErrorKind::Limit, "the answer is larger than 1 GiB; ask for less"))
             }
+            None if attempt.decoded_bytes > MAX_DECODED_BYTES => Err(Error::new(
+                ErrorKind::Limit,
+                "the answer takes more than 4 GiB of memory; ask for less",
+            )),
             None if more => return self.reads[id].due = now + directory.timeouts.hedge_after.0,
             None => Ok(std::mem::take(&mut attempt.pieces)),
         };
@@ -156,8 +183,9 @@ impl<T> Reader<T> {
         });
         if let Some((replica, _)) = best {
             let request = directory.send(replica, read.query.clone(), links, now);
+            let (pieces, bytes, decoded_bytes) = Default::default();
             self.attempts
-                .insert(request, Attempt { read: id, replica, pieces: Vec::new(), bytes: 0 });
+                .insert(request, Attempt { read: id, replica, pieces, bytes, decoded_bytes });
             read.attempts.push(request);
             read.tried.push(replica);
             read.due = now + hedge_after;

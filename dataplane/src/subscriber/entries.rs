@@ -31,6 +31,7 @@ pub(super) struct Entries {
     /// Each slot with the hash of its path, so that growing the table need not visit the paths.
     by_path: HashTable<(u32, u32)>,
     hasher: ahash::RandomState,
+    path_bytes: usize,
     limit: usize,
 }
 
@@ -40,8 +41,14 @@ fn spread(hash: u32) -> u64 {
 
 impl Entries {
     pub fn new(limit: usize) -> Self {
-        let (last, free, slots, by_path, hasher) = Default::default();
-        Self { last, free, slots, by_path, hasher, limit: limit.min(MAX_SLOTS as usize / 2) }
+        let (last, free, slots, by_path, hasher, path_bytes) = Default::default();
+        let limit = limit.min(MAX_SLOTS as usize / 2);
+        Self { last, free, slots, by_path, hasher, path_bytes, limit }
+    }
+
+    /// The paths and the last values, which the number of entries does not bound.
+    pub fn bytes(&self) -> usize {
+        self.path_bytes + self.last.spilled_bytes()
     }
 
     pub fn at(&mut self, slot: u32) -> &mut Entry {
@@ -78,6 +85,7 @@ impl Entries {
             self.slots.push(None);
             self.slots.len() as u32 - 1
         });
+        self.path_bytes += path.len();
         self.slots[slot as usize] =
             Some(Entry { path, want: None, holders: SmallVec::new(), active: None, bound: false });
         self.last.reset(slot);
@@ -93,6 +101,8 @@ impl Entries {
         else {
             return;
         };
+        self.path_bytes -= entry.path.len();
+        self.last.reset(slot);
         let hash = self.hasher.hash_one(entry.path.as_str()) as u32;
         let _ = self
             .by_path

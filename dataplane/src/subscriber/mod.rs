@@ -14,6 +14,7 @@ mod writes;
 
 pub use lookups::{Member, PublisherInfo};
 pub use updates::{Event, Events, Update, Updates};
+pub(crate) use writes::{MAX_PASSED_ON, too_many_writes};
 
 use crate::pending::Promise;
 use crate::route::{Hub, Role};

@@ -53,6 +53,8 @@ pub(super) struct Chunk {
     /// The values that do not fit into a record, already checked.
     pub bytes: Vec<u8>,
     pub notices: Vec<Notice>,
+    /// The paths of the notices, which nothing else may hold any more.
+    notice_bytes: usize,
     /// The paths that slots stand for from this chunk on.
     pub bound: Vec<(u32, Path)>,
     /// Slots that are free once the application is done with this chunk.
@@ -66,6 +68,7 @@ impl Chunk {
     pub fn weight(&self) -> usize {
         16 * self.count
             + self.bytes.len()
+            + self.notice_bytes
             + 64 * (self.notices.len() + self.bound.len() + self.marks.len())
     }
 
@@ -116,6 +119,7 @@ impl Chunk {
             self.records = Vec::new();
         }
         clear(&mut self.notices);
+        self.notice_bytes = 0;
         clear(&mut self.bound);
     }
 }
@@ -133,6 +137,9 @@ impl Queue {
         tautline_identity::metrics::GAPS.add(matches!(notice, Notice::Gap(..)).into());
         if !self.unread {
             self.chunk.push(&Record::pointing(Record::NOTICE, self.chunk.notices.len()), 0);
+            if let Notice::Gap(path, _) | Notice::Unpublished(path) = &notice {
+                self.chunk.notice_bytes += path.len();
+            }
             self.chunk.notices.push(notice);
             links.wake(self.reader.take());
         }

@@ -53,7 +53,7 @@ pub(super) enum Loss {
 
 impl State {
     pub fn take_items(&mut self, id: SourceId, plaintext: &[u8], now: Instant) -> Result<usize> {
-        let mut rest = plaintext;
+        let (mut rest, held) = (plaintext, self.entries.bytes());
         while let Some(source) = self.sources.get(id) {
             if source.announced.is_none() {
                 rest = self.take_numbers(id, rest);
@@ -63,11 +63,17 @@ impl State {
                 Item::Update { id: wire_id, value_at } => {
                     self.take_update(id, wire_id, &rest[value_at..length], now)?
                 }
-                Item::Message(body) => item::parse::<ToSubscriber>(body)?
+                Item::Message(body) => ToSubscriber::parse(body)?
                     .tell
                     .map_or(Ok(()), |tell| self.told(id, tell, now))?,
             }
             rest = &rest[length..];
+        }
+        let limit = self.settings.max_bytes;
+        if self.entries.bytes() > limit.max(held) {
+            let cause =
+                format!("paths and last values take more than subscriber.max_bytes, {limit}");
+            return Err(Error::new(ErrorKind::Limit, cause));
         }
         Ok(plaintext.len() - rest.len())
     }

@@ -86,11 +86,7 @@ impl Wants {
 
     /// Whether any subscription covers an entry.
     pub fn cover(&self, entry: &Entry) -> bool {
-        let mut covered = entry.want.is_some();
-        if !covered {
-            self.wildcards.matching(&entry.path, |_| covered = true);
-        }
-        covered
+        entry.want.is_some() || self.wildcards.covers(&entry.path)
     }
 }
 

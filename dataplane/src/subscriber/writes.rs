@@ -13,6 +13,8 @@ use tautline_protocol::value;
 
 /// Unsent bytes past which a write is refused.
 const MAX_UNSENT_BYTES: usize = 64 << 20;
+/// The unanswered writes that an edge passes on to one publisher. Their writers may have left.
+pub(crate) const MAX_PASSED_ON: usize = 1 << 16;
 /// Paths whose publisher is remembered.
 const MAX_ROUTES: usize = 4096;
 
@@ -29,6 +31,10 @@ struct WriteRoute {
     untried: Offers,
     /// Held until a session is open, so that another publisher can be tried with no risk of a repeat.
     waiting: Vec<(Vec<u8>, Promise<Value>)>,
+}
+
+pub(crate) fn too_many_writes() -> Error {
+    Error::new(ErrorKind::Limit, "its publisher has too many writes waiting")
 }
 
 fn weight(value: &[u8]) -> usize {
@@ -72,6 +78,9 @@ impl State {
         value: Vec<u8>,
         promise: Promise<Value>,
     ) {
+        if self.serves_an_edge && self.sources[source].writes.len() >= MAX_PASSED_ON {
+            return promise.keep(Err(too_many_writes()), &mut self.links);
+        }
         self.writes.requests += 1;
         let request = self.writes.requests;
         self.send(source, Ask::Write(Write { request, path: path.to_string(), value }));

@@ -1,5 +1,6 @@
 //! The settings file: one TOML format for every role. `docs/configuration.md` describes each key.
 
+mod memory;
 mod values;
 
 pub use values::{
@@ -15,9 +16,9 @@ use std::time::Duration;
 use tautline_protocol::key::PublicKey;
 use tautline_protocol::path::Path;
 
-/// Where the control plane listens unless told otherwise.
 /// Each core is a bit of a word in several places.
 pub const MAX_CORES: usize = 64;
+/// Where the control plane listens unless told otherwise.
 pub const DEFAULT_CONTROL: &str = "127.0.0.1:4747";
 
 /// Declares a table of the file, with the default beside each key.
@@ -91,6 +92,7 @@ tables! {
         silence: Span = millis(100_000),
         queue_bytes: usize = 1 << 20,
         max_paths: usize = 1 << 24,
+        max_bytes: usize = memory::bytes() / 2,
     }
     Resolver {
         timeout: Span = millis(15_000),
@@ -127,6 +129,7 @@ tables! {
         client_backlog_bytes: usize = 4 << 20,
         max_clients: usize = 16_384,
         max_paths: usize = 1 << 24,
+        max_bytes: usize = memory::bytes() / 4,
     }
     Server {
         listen: Option<SocketAddr>,

@@ -1,6 +1,8 @@
 //! The messages between a subscriber and a publisher.
 
 use super::{Empty, Refusal};
+use crate::limits::CONTROL_MESSAGE_BYTES;
+use crate::{Malformed, item};
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct ToPublisher {
@@ -157,6 +159,21 @@ pub struct Answer {
     /// From an edge: the path has no value yet, and the subscription stays.
     #[prost(bool, tag = "4")]
     pub absent: bool,
+}
+
+impl ToSubscriber {
+    /// A message may be as long as a value, but a list of laggards takes 16 times its length once decoded.
+    pub fn parse(body: &[u8]) -> Result<Self, Malformed> {
+        #[derive(prost::Message)]
+        struct Outline {
+            #[prost(message, optional, tag = "13")]
+            laggards: Option<Empty>,
+        }
+        if body.len() > CONTROL_MESSAGE_BYTES && item::parse::<Outline>(body)?.laggards.is_some() {
+            return Err(Malformed("a list of laggards is larger than the size limit"));
+        }
+        item::parse(body)
+    }
 }
 
 impl From<Ask> for ToPublisher {

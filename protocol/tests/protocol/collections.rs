@@ -77,6 +77,7 @@ proptest! {
             let mut found = Vec::new();
             map.matching(&path, |pattern| found.push(pattern));
             found.sort();
+            prop_assert_eq!(map.covers(&path), !found.is_empty());
             prop_assert_eq!(found, model.iter().filter(|p| p.matches(&path)).collect::<Vec<_>>());
         }
     }
@@ -86,7 +87,10 @@ proptest! {
         let (mut sets, mut ids) = (Sets::default(), [SetId::EMPTY; 4]);
         let mut model: [BTreeSet<u8>; 4] = Default::default();
         for (holder, member, present) in changes {
-            ids[holder] = sets.toggle(ids[holder], member, present);
+            ids[holder] = match present || holder % 2 == 0 {
+                true => sets.toggle(ids[holder], member, present),
+                false => sets.retain(ids[holder], |&other| other != member),
+            };
             if present { model[holder].insert(member) } else { model[holder].remove(&member) };
             for other in 0..4 {
                 prop_assert!(sets.members(ids[other]).iter().eq(&model[other]));

@@ -6,7 +6,7 @@ pub mod proxy;
 pub mod raw;
 pub mod web;
 
-pub use process::{Ended, Process};
+pub use process::{Ended, Process, kib};
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -19,8 +19,13 @@ use tempfile::TempDir;
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 #[track_caller]
-pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
+    wait_until(PATIENCE, what, condition);
+}
+
+#[track_caller]
+fn wait_until(allowed: Duration, what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + allowed;
     while !condition() {
         assert!(Instant::now() < deadline, "timed out waiting until {what}");
         std::thread::sleep(Duration::from_millis(10));

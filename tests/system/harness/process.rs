@@ -1,8 +1,8 @@
 //! A child process whose output is collected as it comes.
 
-use super::{PATIENCE, eventually};
+use super::{PATIENCE, wait_until};
 use parking_lot::Mutex;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{Child, ChildStdin, Command, Stdio};
 use std::sync::Arc;
@@ -48,6 +48,15 @@ fn collect(pipe: impl Read + Send + 'static, lines: Lines) -> JoinHandle<()> {
     std::thread::spawn(move || {
         BufReader::new(pipe).lines().map_while(Result::ok).for_each(|line| lines.lock().push(line))
     })
+}
+
+/// A figure in KiB from `/proc/PID/status`, such as `VmRSS`.
+pub fn kib(id: u32, name: &str) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{id}/status")).unwrap();
+    status
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1)?.parse().ok())
+        .unwrap()
 }
 
 impl Process {
@@ -127,21 +136,29 @@ impl Process {
     }
 
     #[track_caller]
-    pub fn wait(mut self) -> Ended {
+    pub fn wait(self) -> Ended {
+        self.wait_for(PATIENCE)
+    }
+
+    #[track_caller]
+    pub fn wait_for(mut self, allowed: Duration) -> Ended {
         drop(self.child.stdin.take());
-        eventually("the process ends", || self.child.try_wait().unwrap().is_some());
+        wait_until(allowed, "the process ends", || self.child.try_wait().unwrap().is_some());
         self.readers.drain(..).for_each(|reader| reader.join().unwrap());
         let (out, err) = (std::mem::take(&mut *self.out.lock()), self.err.lock().join("\n"));
         Ended { code: self.child.wait().unwrap().code(), out, err }
     }
 
-    /// A figure in KiB from `/proc/PID/status`, such as `VmRSS`.
     pub fn kib(&self, name: &str) -> u64 {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
-        status
-            .lines()
-            .find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1)?.parse().ok())
-            .unwrap()
+        kib(self.id(), name)
+    }
+
+    /// Caps the memory that it may add from now on, whether or not it touches it.
+    pub fn capped(self, mib: u64) -> Self {
+        let bytes = Some((self.kib("VmData") << 10) + (mib << 20));
+        let limit = Rlimit { current: bytes, maximum: bytes };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Data, limit).unwrap();
+        self
     }
 
     pub fn descriptors(&self) -> usize {

@@ -1,16 +1,21 @@
-//! A client that speaks the wire protocol itself, to send what the library never would.
+//! A peer that speaks the wire protocol itself, to send what the library never would.
 
 use super::{PATIENCE, Site};
 use std::io::ErrorKind;
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
+use std::time::Duration;
 use tautline_identity::blocking::Connection;
 use tautline_identity::credentials::{Credentials, ServerName};
 use tautline_identity::settings::Settings;
-use tautline_protocol::handshake::{Client, Dial};
-use tautline_protocol::key::PublicKey;
-use tautline_protocol::message::Refusal;
-use tautline_protocol::message::control::{Offer, Patterns, Query, Response};
+use tautline_protocol::handshake::{
+    Client, Dial, Identity, Listen, Proof, Server, Verdict, Verifier,
+};
+use tautline_protocol::key::{PublicKey, SecretKey};
+use tautline_protocol::message::control::{Credential, Login, Offer, Patterns, Query, Response};
 use tautline_protocol::message::hello::Purpose;
+use tautline_protocol::message::session::{Announce, Ask, Tell, ToPublisher, ToSubscriber};
+use tautline_protocol::message::{Empty, Refusal};
+use tautline_protocol::{item, leb128, value};
 
 pub struct Raw(pub Connection);
 
@@ -33,7 +38,66 @@ pub fn try_connect(address: &str) -> std::io::Result<TcpStream> {
     socket.set_read_timeout(Some(PATIENCE)).map(|()| socket)
 }
 
+struct Anyone;
+
+impl Verifier for Anyone {
+    fn step(&mut self, _: Proof<'_>) -> Result<Verdict, Refusal> {
+        Ok(Verdict::Accept(Identity::default()))
+    }
+}
+
+/// A message as an item.
+pub fn encoded(message: &impl prost::Message) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    item::put_message(&mut bytes, message);
+    bytes
+}
+
+pub fn told(tell: Tell) -> Vec<u8> {
+    encoded(&ToSubscriber::from(tell))
+}
+
+pub fn update(id: u32, value: impl tautline::Encode) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    leb128::put(&mut bytes, id);
+    value::encode(&mut bytes, &value).map(|()| bytes).unwrap()
+}
+
+/// An announcement, and the first value after it.
+pub fn announced(id: u32, path: &str, value: impl tautline::Encode) -> Vec<u8> {
+    [told(Tell::Announce(Announce { id, request: 0, path: path.into() })), update(id, value)]
+        .concat()
+}
+
 impl Raw {
+    /// The serving end of the next connection. It lets anyone in.
+    pub fn accept(listener: &TcpListener, purpose: Purpose, key: SecretKey) -> Self {
+        let (socket, verifier) = (listener.accept().unwrap().0, Box::new(Anyone));
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        let server = Server::new(Listen { purpose, allow_clear: false, key, verifier });
+        Self(Connection::open(socket, server).unwrap())
+    }
+
+    /// An anonymous connection to one of the services of the edge at `address`.
+    pub fn edge(site: &Site, address: &str, purpose: Purpose) -> Self {
+        let offers = Self::control(site, "").ask(Query::Edges(Patterns::default())).offers;
+        let offer = offers.iter().find(|offer| offer.routes.as_ref().unwrap().edge == address);
+        let key = PublicKey::from_bytes(&offer.unwrap().key).unwrap();
+        let terms = Credentials::load(&settings(site, "")).unwrap().peer_terms(purpose, key, "");
+        Self::dial(address, terms()).unwrap()
+    }
+
+    /// A publisher at an edge, once the edge has subscribed to it.
+    pub fn feed(site: &Site, address: &str, feeder: u64) -> Self {
+        let login = Query::Login(Login { credential: Some(Credential::Own(Empty {})) });
+        let token = Self::control(site, "").ask(login).login.unwrap().token;
+        let mut raw = Self::edge(site, address, Purpose::Feed);
+        raw.send(&ToSubscriber::from(Tell::Feeder(feeder)));
+        raw.send(&ToSubscriber::from(Tell::Token(token)));
+        while !matches!(raw.next::<ToPublisher>().unwrap().ask, Some(Ask::Subscribe(_))) {}
+        raw
+    }
+
     pub fn dial(address: &str, terms: Dial) -> Result<Self, Refusal> {
         Connection::open(connect(address), Client::new(terms))
             .map(Self)
@@ -63,6 +127,22 @@ impl Raw {
 
     pub fn send(&mut self, message: &impl prost::Message) {
         let _ = self.0.send(message);
+    }
+
+    /// Sends items until the other end closes, and counts them.
+    pub fn flood(&mut self, items: impl Iterator<Item = Vec<u8>>) -> usize {
+        items.take_while(|item| self.0.send_bytes(item).is_ok()).count()
+    }
+
+    /// As [`Raw::flood`], but also stops once the other end has taken nothing for a second.
+    pub fn fill(&mut self, items: impl Iterator<Item = Vec<u8>>) -> usize {
+        self.0.socket().set_write_timeout(Some(Duration::from_secs(1))).unwrap();
+        self.flood(items)
+    }
+
+    /// Reads until the other end closes the connection.
+    pub fn ends(mut self) {
+        while self.next::<Empty>().is_some() {}
     }
 
     /// The next message, or `None` when the connection has ended.

@@ -101,6 +101,19 @@ impl WebClient {
         self.socket.send(Message::text(text)).unwrap();
     }
 
+    /// Sends a request, and leaves its acknowledgement unread.
+    pub fn request(&mut self, action: &str, options: Value, payload: Value) -> String {
+        self.requests += 1;
+        let tx = format!("tx-{}", self.requests);
+        let request = json!({ "tx": tx, "time": 0, "action": action, "options": options, "payload": payload });
+        self.send_text(&request.to_string());
+        tx
+    }
+
+    pub fn socket(&self) -> &TcpStream {
+        self.socket.get_ref()
+    }
+
     /// The edge may close the connection before it has taken it all.
     pub fn try_send_text(&mut self, text: &str) {
         let _ = self.socket.send(Message::text(text));
@@ -129,9 +142,7 @@ impl WebClient {
     /// Gives the payload of the acknowledgement.
     #[track_caller]
     pub fn ask(&mut self, action: &str, options: Value, payload: Value) -> Value {
-        self.requests += 1;
-        let tx = format!("tx-{}", self.requests);
-        self.send_text(&json!({ "tx": tx, "time": 0, "action": action, "options": options, "payload": payload }).to_string());
+        let tx = self.request(action, options, payload);
         loop {
             let mut message = self.read().expect("the connection has ended");
             if message["tx"] == tx {

@@ -2,10 +2,11 @@
 
 use super::Blocked;
 use super::messages::{Envelope, Options, Outgoing, Payload, invalid};
-use crate::edge::interests::Session;
+use crate::edge::interests::{self, Session};
 use crate::edge::node::Node;
 use crate::edge::origin::Then;
 use crate::edge::writes::Writer;
+use crate::publisher::{MAX_GATED_BYTES, weight};
 use crate::route::LinkId;
 use crate::{Error, ErrorKind, Path, Pattern, Result, Value};
 use std::task::Poll;
@@ -19,6 +20,8 @@ use tautline_protocol::value;
 const PASSWORD_INTERVAL: Duration = Duration::from_millis(50);
 /// Subscriptions of one client, and as many paths that it merges into.
 const MAX_SUBSCRIPTIONS: usize = 1 << 16;
+/// A listing goes on when its client has left, so the limit for each client does not bound these.
+const MAX_ABANDONED_LISTINGS: usize = 1024;
 const ACTIONS: [&str; 6] = ["authenticate", "subscribe", "unsubscribe", "publish", "list", "write"];
 
 fn denied(what: &str) -> Error {
@@ -27,6 +30,11 @@ fn denied(what: &str) -> Error {
 
 fn too_many() -> Error {
     Error::new(ErrorKind::Limit, "this client holds as many subscriptions as the edge allows")
+}
+
+/// The number of subscriptions bounds the memory of plain paths, but a wildcard takes some for each segment.
+fn wildcard_bytes(pattern: &Pattern) -> usize {
+    if pattern.as_path().is_some() { 0 } else { weight(pattern) }
 }
 
 /// Objects merge key by key, at every depth. Anything else replaces what was there.
@@ -103,7 +111,13 @@ impl Node {
             "subscribe" => self.subscribe(link, tx, pattern, options.conflate)?,
             "unsubscribe" => self.unsubscribe(link, &tx, pattern, options.conflate)?,
             "list" if !allows(Rights::LIST) => return Err(denied("list")),
-            "list" => self.web.listings.push((link, tx, self.upstream.list(&pattern))),
+            "list" if self.web.abandoned_listings >= MAX_ABANDONED_LISTINGS => {
+                return Err(Error::new(ErrorKind::Limit, "too many listings at once; try again"));
+            }
+            "list" => {
+                client.listings += 1;
+                self.web.listings.push((link, tx, self.upstream.list(&pattern)));
+            }
             "write" if !allows(Rights::WRITE) => return Err(denied("write")),
             "write" => {
                 self.write_upstream(Writer::Web(link, tx), &Path::new(&pattern)?, payload.value()?)
@@ -179,11 +193,15 @@ impl Node {
         pattern: Pattern,
         conflate: bool,
     ) -> Result<()> {
-        let subscriptions = &mut self.web.clients[link].subscriptions;
-        if subscriptions.len() >= MAX_SUBSCRIPTIONS {
+        let (client, bytes) = (&mut *self.web.clients[link], wildcard_bytes(&pattern));
+        if client.subscriptions.len() >= MAX_SUBSCRIPTIONS
+            || bytes > 0 && client.wildcard_bytes >= MAX_GATED_BYTES
+        {
             return Err(too_many());
+        } else if !self.interests.has_room_for(&pattern) {
+            return Err(interests::too_many());
         }
-        let held = subscriptions.entry((pattern.clone(), conflate)).or_default();
+        let held = client.subscriptions.entry((pattern.clone(), conflate)).or_default();
         held.references += 1;
         if held.references > 1 && held.waiting.is_empty() {
             self.answer_late(link, Outgoing::acknowledging(&tx, "subscribe", &Ok(())));
@@ -191,6 +209,7 @@ impl Node {
         }
         held.waiting.push(tx);
         if held.references == 1 {
+            client.wildcard_bytes += bytes;
             self.web.subscriptions += 1;
             self.add_interest(Session::Web(link, conflate), &pattern);
         }
@@ -212,6 +231,7 @@ impl Node {
         if held.references == 0
             && let Some(held) = client.subscriptions.remove(&key)
         {
+            client.wildcard_bytes -= wildcard_bytes(&key.0);
             let cancelled: Result<()> =
                 Err(Error::new(ErrorKind::Closed, "it was unsubscribed first"));
             held.waiting.iter().for_each(|tx| {
@@ -234,6 +254,7 @@ impl Node {
         }
         let mut encoded = Vec::new();
         value::encode(&mut encoded, value)?;
+        self.check_bytes(self.origin.growth(link, path, encoded.len()), self.origin.bytes())?;
         self.web.clients[link].published.insert(self.origin.hold(
             (link, Default::default()),
             path,
@@ -250,6 +271,8 @@ impl Node {
             return Err(invalid("only an object can be merged"));
         } else if client.merging.len() >= MAX_SUBSCRIPTIONS {
             return Err(too_many());
+        } else if !self.interests.has_room_for(&path.clone().into()) {
+            return Err(interests::too_many());
         }
         client.blocked = Some(Blocked::Merge(tx, path.clone(), change));
         if client.merging.insert(path.clone()) {
@@ -299,11 +322,12 @@ impl Node {
                 self.web.listings.push((link, tx, pending));
                 continue;
             };
-            let Some(login) =
-                self.web.clients.get(link).and_then(|client| client.standing.login.as_ref())
-            else {
+            let Some(client) = self.web.clients.get_mut(link) else {
+                self.web.abandoned_listings -= 1;
                 continue;
             };
+            client.listings -= 1;
+            let Some(login) = &client.standing.login else { continue };
             // An error for a missing path would show which of the hidden ones exist.
             let listed = listed.or_else(|cause| {
                 if cause.kind() == ErrorKind::NotFound { Ok(Vec::new()) } else { Err(cause) }
@@ -313,10 +337,8 @@ impl Node {
                 .flatten()
                 .map(Path::as_str)
                 .filter(|path| login.access.allows_within(path, Rights::LIST));
-            self.answer_late(
-                link,
-                Outgoing::acknowledging(&tx, "list", &listed).texts("addresses", visible),
-            );
+            let message = Outgoing::acknowledging(&tx, "list", &listed).texts("addresses", visible);
+            self.answer_late(link, message);
         }
     }
 }

@@ -28,6 +28,8 @@ const SILENCE: Duration = Duration::from_secs(90);
 const SHARE: usize = 256;
 /// A client is not read while this many of its requests are unanswered.
 const MAX_UNANSWERED: usize = 1024;
+/// Nor while this many of them are listings, whose answers can be long.
+const MAX_OWN_LISTINGS: usize = 4;
 
 struct Client {
     socket: Socket,
@@ -36,6 +38,7 @@ struct Client {
     session_id: String,
     /// Each pattern, with whether it conflates.
     subscriptions: AHashMap<(Pattern, bool), Subscribed>,
+    wildcard_bytes: usize,
     /// The origin's entries that it holds, and the paths that it merges into.
     published: AHashSet<usize>,
     merging: AHashSet<Path>,
@@ -43,6 +46,7 @@ struct Client {
     /// What the control plane or the cluster must answer before its next message is read.
     blocked: Option<Blocked>,
     unanswered: usize,
+    listings: usize,
     heard_at: Instant,
     is_pinged: bool,
 }
@@ -68,6 +72,7 @@ pub(super) struct Web {
     owing: AHashSet<LinkId>,
     repay_at: Option<Instant>,
     listings: Vec<(LinkId, String, Pending<Vec<Path>>)>,
+    abandoned_listings: usize,
     subscriptions: usize,
     notices: u64,
     /// Password logins are allowed until this lies a second ahead.
@@ -129,6 +134,7 @@ impl Web {
             owing,
             repay_at,
             listings,
+            abandoned_listings: 0,
             subscriptions,
             notices,
             passwords_until,
@@ -159,8 +165,8 @@ impl Web {
         tls.iter_mut().for_each(|tls| tls.set_buffer_limit(None));
         let session_id = format!("{:032x}", u128::from_le_bytes(tautline_protocol::key::random()));
         let (socket, standing, heard_at) = (Socket::new(link, tls), Standing::new(now), now);
-        let (subscriptions, published, merging, owed, blocked, unanswered, is_pinged) =
-            Default::default();
+        let (subscriptions, wildcard_bytes, published, merging, owed) = Default::default();
+        let (blocked, unanswered, listings, is_pinged) = Default::default();
         self.clients.insert(
             link,
             Box::new(Client {
@@ -168,11 +174,13 @@ impl Web {
                 standing,
                 session_id,
                 subscriptions,
+                wildcard_bytes,
                 published,
                 merging,
                 owed,
                 blocked,
                 unanswered,
+                listings,
                 heard_at,
                 is_pinged,
             }),
@@ -198,6 +206,7 @@ impl Node {
             let Some(client) = self.web.clients.get_mut(link) else { return };
             let must_wait = client.blocked.is_some()
                 || client.unanswered >= MAX_UNANSWERED
+                || client.listings >= MAX_OWN_LISTINGS
                 || self.links.backlog(link) >= 2 * self.settings.client_backlog_bytes;
             if must_wait || !client.published.is_empty() && self.origin.is_congested() {
                 self.throttled.extend((!must_wait).then_some(link));
@@ -275,6 +284,7 @@ impl Node {
             self.links.abort(link);
         }
         self.web.owing.remove(&link);
+        self.web.abandoned_listings += client.listings;
         self.web.subscriptions -= client.subscriptions.len();
         client.subscriptions.into_keys().for_each(|(pattern, conflate)| {
             self.drop_interest(Session::Web(link, conflate), &pattern)
