@@ -284,6 +284,10 @@ impl Client<'_> {
 
     pub fn next_push(&mut self) -> Option<Response> {
         let mut mail = self.mailbox.mail.lock();
+        if mail.overrun.as_mut().is_some_and(|is_told| !std::mem::replace(is_told, true)) {
+            let refusal = Refusal::new(Code::Limit, "it has fallen too far behind its watches");
+            return Some(Response { refusal: Some(refusal), ..Response::default() });
+        }
         let (welcome, cluster) = (std::mem::take(&mut mail.welcome), &self.resolver.cluster);
         let members = !welcome && std::mem::take(&mut mail.members);
         let found: Vec<_> = mail

@@ -1,10 +1,13 @@
-//! What one core leaves for a client on another, to be pushed. Repeats collapse, so it stays bounded.
+//! What one core leaves for a client on another, to be pushed. Repeats collapse.
 
 use super::store::Slot;
 use ahash::AHashSet;
 use parking_lot::Mutex;
 use tautline_protocol::pattern::Pattern;
 use tokio::sync::Notify;
+
+/// Past this the client must connect again, and then hears of the publishers that there are.
+const MAX_FOUND: usize = 1 << 22;
 
 #[derive(Default)]
 pub struct Mailbox {
@@ -19,6 +22,18 @@ pub(super) struct Mail {
     pub reload: bool,
     /// Watched patterns, each with a publisher that has a match.
     pub found: AHashSet<(Pattern, Slot)>,
+    /// Once `found` has passed its limit and been dropped: whether the client has been told.
+    pub overrun: Option<bool>,
+}
+
+impl Mail {
+    pub fn add_found(&mut self, pattern: &Pattern, slot: Slot) {
+        if self.found.len() >= MAX_FOUND {
+            (self.found, self.overrun) = (AHashSet::new(), Some(false));
+        } else if self.overrun.is_none() {
+            self.found.insert((pattern.clone(), slot));
+        }
+    }
 }
 
 impl Mailbox {

@@ -12,8 +12,8 @@ use tautline_protocol::printable::Printable;
 use tautline_protocol::rights::Rights;
 
 const MAX_PUBLISHERS: usize = 1 << 18;
-/// A piece of changes ends once their names have had this many owners.
-const PIECE_OWNERS: usize = 1 << 20;
+/// A piece of changes ends at this much of [`Store::piece_work`].
+const PIECE_WORK: usize = 1 << 20;
 
 impl Client<'_> {
     pub(super) fn key(&self) -> Result<PublicKey, Refusal> {
@@ -161,9 +161,9 @@ impl Client<'_> {
         let (cluster, store) = (&self.resolver.cluster, &mut *self.resolver.store.write());
         let (slot, mut response, mut bytes) = (self.live_slot(store)?, Response::default(), 0);
         let mut piece = changes.take(PIECE_PATHS);
-        store.owners_copied = 0;
+        store.piece_work = 0;
         while bytes < PIECE_BYTES
-            && store.owners_copied < PIECE_OWNERS
+            && store.piece_work < PIECE_WORK
             && let Some(change) = piece.next()
         {
             let path = change.path.as_str();

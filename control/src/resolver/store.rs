@@ -82,8 +82,8 @@ pub(super) struct Store {
     pub by_id: AHashMap<u64, SmallVec<[Slot; 1]>>,
     /// The names of all publishers together, a long one counting as several.
     pub weight: usize,
-    /// The owners of the names that this piece has changed. Each change copies their set.
-    pub owners_copied: usize,
+    /// The owners that this piece of changes has copied, and the watches that it has looked at.
+    pub piece_work: usize,
     pub watches: Watches,
     pub clients: SlotMap<ClientId, Arc<Mailbox>>,
     pub replicas: Vec<SocketAddr>,
@@ -130,7 +130,7 @@ impl Store {
             publishers,
             by_id,
             weight,
-            owners_copied: 0,
+            piece_work: 0,
             watches,
             clients,
             replicas,
@@ -170,7 +170,7 @@ impl Store {
         self.names[usize::from(default)].update(path, |owners| {
             let before = SetId(owners.unwrap_or_default());
             changed = self.owners.contains(before, slot) != present;
-            self.owners_copied += self.owners.members(before).len();
+            self.piece_work += self.owners.members(before).len();
             let after = if changed { self.owners.toggle(before, slot, present) } else { before };
             (after != SetId::EMPTY).then_some(after.0)
         });

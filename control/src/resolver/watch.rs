@@ -57,16 +57,17 @@ impl Store {
             let Some(mailbox) = clients.get(watcher.client) else { return true };
             let allowed = watcher.access.allows(name, Rights::SUBSCRIBE);
             if allowed {
-                mailbox.post(|mail| _ = mail.found.insert((pattern.clone(), slot)));
+                mailbox.post(|mail| mail.add_found(pattern, slot));
                 publisher.watchers = publisher.watchers.saturating_add(1);
             }
             allowed
         };
         if default {
-            for (pattern, watched) in
-                self.watches.by_pattern.exact().filter(|(pattern, _)| is_within(pattern, path))
-            {
-                watched.watchers.iter().for_each(|watcher| _ = tell(pattern, pattern, watcher));
+            for (pattern, watched) in self.watches.by_pattern.exact() {
+                self.piece_work += watched.watchers.len();
+                if is_within(pattern, path) {
+                    watched.watchers.iter().for_each(|watcher| _ = tell(pattern, pattern, watcher));
+                }
             }
             return;
         }
@@ -75,7 +76,9 @@ impl Store {
             publisher.told.clear();
         }
         self.watches.by_pattern.matching(path, |Watched { pattern, serial, watchers }| {
+            self.piece_work += 1;
             if is_exact(pattern) {
+                self.piece_work += watchers.len();
                 return watchers.iter().for_each(|watcher| _ = tell(pattern, path, watcher));
             }
             let told = publisher.told.entry(*serial).or_default();

@@ -195,7 +195,7 @@ impl Node {
         cause.inspect(|cause| {
             tracing::debug!("the publisher `{}` was cut off: {cause}", Printable(principal))
         });
-        self.links.finish(link);
+        self.links.dismiss(link);
         self.fail_feed_writes(&feed);
         feed.bindings
             .iter()

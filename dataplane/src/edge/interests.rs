@@ -15,8 +15,7 @@ use tautline_protocol::pattern_map::PatternMap;
 
 /// All the patterns of an edge, and those that a round removes, must fit into one message to a node.
 const MAX_PATTERN_BYTES: usize = 240 << 20;
-const MAX_REMOVED_BYTES: usize = 8 << 20;
-const _: () = assert!(MAX_PATTERN_BYTES + MAX_REMOVED_BYTES < super::peers::MESSAGE_BYTES);
+const _: () = assert!(MAX_PATTERN_BYTES + (8 << 20) < super::peers::MESSAGE_BYTES);
 
 /// With its tag and its length.
 fn wire_bytes(pattern: &Pattern) -> usize {
@@ -54,6 +53,7 @@ pub(super) struct Interest {
 pub(super) struct Interests {
     pub table: PatternMap<Interest>,
     pub count: usize,
+    /// Of the patterns, and of those that the next round removes.
     wire_bytes: usize,
     /// How many subscriptions and unsubscriptions have been broadcast.
     pub broadcasts: u64,
@@ -84,18 +84,14 @@ impl Interests {
             || self.table.get_mut(pattern).is_some()
     }
 
-    /// Takes what the next round adds and what it removes. Further removals wait for a later one.
+    /// Takes what the next round adds, and what it removes.
     fn take_changes(&mut self) -> [Vec<Pattern>; 2] {
-        let (mut added, mut removed, mut bytes) = (Vec::new(), Vec::new(), 0);
+        let mut lists = [Vec::new(), Vec::new()];
         for (pattern, wanted) in std::mem::take(&mut self.changes) {
-            bytes += if wanted { 0 } else { wire_bytes(&pattern) };
-            match wanted {
-                true => added.push(pattern),
-                false if bytes <= MAX_REMOVED_BYTES => removed.push(pattern),
-                false => drop(self.changes.insert(pattern, false)),
-            }
+            self.wire_bytes -= if wanted { 0 } else { wire_bytes(&pattern) };
+            lists[usize::from(!wanted)].push(pattern);
         }
-        [added, removed]
+        lists
     }
 
     pub fn covers(&self, path: &str) -> bool {
@@ -120,8 +116,10 @@ impl Node {
         let Interests { table, count, wire_bytes: bytes, changes, rounds, .. } =
             &mut self.interests;
         let interest = table.get_or_insert_with(pattern, || {
-            (*count, *bytes) = (*count + 1, *bytes + wire_bytes(pattern));
-            changes.insert(pattern.clone(), true);
+            *count += 1;
+            if changes.insert(pattern.clone(), true).is_none() {
+                *bytes += wire_bytes(pattern);
+            }
             let upstream = self
                 .upstream
                 .subscribe(pattern)
@@ -149,7 +147,6 @@ impl Node {
         if interest.served.is_empty() && interest.waiting.is_empty() {
             self.interests.table.remove(pattern);
             self.interests.count -= 1;
-            self.interests.wire_bytes -= wire_bytes(pattern);
             self.interests.changes.insert(pattern.clone(), false);
             self.forget_unwanted(pattern);
         }

@@ -173,11 +173,12 @@ impl Node {
     fn take_asks(&mut self) {
         for asked in self.mirror.outlet.asked(&self.waker) {
             match asked {
-                Asked::Interest(link, pattern) if !self.interests.has_room_for(&pattern) => {
-                    self.mirror.outlet.turn_down(link, &pattern, &interests::too_many())
-                }
                 Asked::Interest(link, pattern) => {
-                    self.add_interest(Session::Native(link), &pattern)
+                    if self.interests.has_room_for(&pattern)
+                        || !self.mirror.outlet.turn_down(link, &pattern, &interests::too_many())
+                    {
+                        self.add_interest(Session::Native(link), &pattern)
+                    }
                 }
                 Asked::Disinterest(link, pattern) => {
                     self.drop_interest(Session::Native(link), &pattern)

@@ -130,12 +130,12 @@ impl Origin {
         let Some(entry) = self.find(path).and_then(|index| self.entries[index].as_ref()) else {
             return path.len() + length;
         };
-        let replaced = match entry.holders.iter().rposition(|holder| holder.client == client) {
-            Some(at) if at + 1 == entry.holders.len() => entry.length.max(INLINE_BYTES),
-            Some(at) => entry.holders[at].value.len(),
-            None => 0,
-        };
-        length.saturating_sub(replaced)
+        let own = entry.holders.iter().rposition(|holder| holder.client == client);
+        if own.is_some_and(|at| at + 1 == entry.holders.len()) {
+            return length.saturating_sub(entry.length.max(INLINE_BYTES));
+        }
+        // The current value is copied for its holder, and the client's own copy goes.
+        length.max(entry.length).saturating_sub(own.map_or(0, |at| entry.holders[at].value.len()))
     }
 
     pub fn find(&self, path: &str) -> Option<usize> {
@@ -219,12 +219,11 @@ impl Origin {
     /// With `lost`, the client was cut off. Subscribers are then told of a gap, as they are when its
     /// value gives way to an earlier holder's.
     pub fn release(&mut self, client: LinkId, index: usize, lost: bool) {
-        if self.entry(index).holders.len() > 1 {
+        let spoke_last = self.holders(index).next_back() == Some(client);
+        if lost && !spoke_last {
             self.keep_current_value(index);
         }
-        let Owned { holders, place, .. } = self.entry(index);
-        let (place, spoke_last) =
-            (*place, holders.last().is_some_and(|last| last.client == client));
+        let &mut Owned { ref mut holders, place, .. } = self.entry(index);
         let gone = holders.iter().position(|holder| holder.client == client);
         let gone = gone.map_or(0, |at| holders.remove(at).value.len());
         let is_gap = lost || !holders.is_empty();

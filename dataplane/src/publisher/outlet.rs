@@ -205,19 +205,19 @@ impl Outlet {
         });
     }
 
-    /// Refuses a pattern that a subscriber has begun to want.
-    pub fn turn_down(&self, link: LinkId, pattern: &Pattern, cause: &crate::Error) {
+    /// Refuses a pattern that a subscriber has begun to want, and says whether it still could: an
+    /// earlier wish for the same pattern may have had this one admitted.
+    pub fn turn_down(&self, link: LinkId, pattern: &Pattern, cause: &crate::Error) -> bool {
         self.hub.with(|state| {
-            let session = state.sessions.get_mut(link);
-            let Some(held) = session.and_then(|session| session.gated.get_mut(pattern)?.take())
-            else {
-                return;
-            };
+            let gate = state.sessions.get_mut(link).and_then(|own| own.gated.get_mut(pattern));
+            let Some(gate) = gate else { return true };
+            let Some(held) = gate.take() else { return false };
             state.ungate(link, pattern);
             for (request, _) in held {
                 state.answer(link, request, Some(cause.to_refusal()));
             }
-        });
+            true
+        })
     }
 
     pub fn reply(&self, (link, request): (LinkId, u64), reply: Result<crate::Value>) {

@@ -256,7 +256,7 @@ impl State {
         metrics::refused(refusal.code());
         if self.links.backlog(link) <= FRAME_BYTES {
             self.tell(link, Tell::Refused(refusal));
-            self.links.finish(link);
+            self.links.dismiss(link);
         } else {
             self.links.abort(link);
         }

@@ -23,6 +23,9 @@ const WINDOW: usize = 4;
 const LAGGARD_GRACE: Duration = Duration::from_millis(250);
 /// How long the subscribers that were waiting for a name are given to connect.
 const WATCHER_GRACE: Duration = Duration::from_secs(1);
+/// How much longer than twice a refill the queue of a replica may grow.
+const SLACK_CHANGES: usize = 1 << 20;
+const SLACK_BYTES: usize = 128 << 20;
 /// The refused paths that are remembered.
 const MAX_REFUSALS: usize = 1024;
 
@@ -47,6 +50,8 @@ pub(crate) struct Registrar {
     feeds: SecondaryMap<ReplicaId, Feed>,
     /// Counts the changes, from 1.
     sequence: u64,
+    /// The lengths of the names that there are.
+    name_bytes: usize,
     barriers: Vec<Barrier>,
     refusals: BTreeMap<String, Error>,
     complained: bool,
@@ -59,6 +64,7 @@ struct Feed {
     /// The first name that the refill has yet to send. Changes from there on need no queueing.
     cursor: Option<String>,
     queue: VecDeque<(u64, Change)>,
+    queued_bytes: usize,
     /// Each unanswered request, with the sequence number of its first change, or 0.
     in_flight: VecDeque<(u64, u64)>,
 }
@@ -92,6 +98,7 @@ impl Feed {
             bytes += change.path.len();
             changes.push(change);
         }
+        self.queued_bytes -= bytes;
         if self.queue.is_empty() {
             self.queue.shrink_to(PIECE_PATHS);
         }
@@ -136,6 +143,7 @@ impl Registrar {
             master_secret,
             feeds,
             sequence,
+            name_bytes: 0,
             barriers,
             refusals,
             complained,
@@ -194,6 +202,10 @@ impl Registrar {
         links: &mut Links,
     ) {
         self.sequence += 1;
+        self.name_bytes = match remove {
+            true => self.name_bytes.saturating_sub(path.len()),
+            false => self.name_bytes + path.len(),
+        };
         if remove && !self.refusals.is_empty() {
             self.refusals.remove(path.as_str());
         }
@@ -203,6 +215,10 @@ impl Registrar {
             if default || feed.cursor.as_deref().is_none_or(|cursor| path.as_str() < cursor) {
                 feed.queue
                     .push_back((self.sequence, Change { path: path.to_string(), remove, default }));
+                feed.queued_bytes += path.len();
+                if feed.queued_bytes > SLACK_BYTES + 2 * self.name_bytes {
+                    links.tick_at(Instant::now());
+                }
                 // A full window is reopened by an answer, which runs the core anyway.
                 if feed.in_flight.len() < WINDOW && !std::mem::replace(&mut self.dirty, true) {
                     links.nudge();
@@ -283,13 +299,12 @@ impl Registrar {
         let registration = Registration { publisher: self.id, routes: self.routes.clone(), secret };
         let request = directory.send(replica, Query::Register(registration), links, now);
         let roots = defaults.iter().filter(|root| directory.route(root) == cluster);
-        let queue = roots
+        let queue: VecDeque<_> = roots
             .map(|root| (0, Change { path: root.to_string(), remove: false, default: true }))
             .collect();
-        self.feeds.insert(
-            replica,
-            Feed { cluster, cursor: Some(String::new()), queue, in_flight: [(request, 0)].into() },
-        );
+        let queued_bytes = queue.iter().map(|(_, change)| change.path.len()).sum();
+        let (cursor, in_flight) = (Some(String::new()), [(request, 0)].into());
+        self.feeds.insert(replica, Feed { cluster, cursor, queue, queued_bytes, in_flight });
     }
 
     fn answered(
@@ -392,7 +407,10 @@ impl Registrar {
         links: &mut Links,
         now: Instant,
     ) {
-        let behind = |feed: &Feed| feed.queue.len() > (1 << 20) + 2 * names;
+        let behind = |feed: &Feed| {
+            feed.queue.len() > SLACK_CHANGES + 2 * names
+                || feed.queued_bytes > SLACK_BYTES + 2 * self.name_bytes
+        };
         for (replica, _) in self.feeds.iter().filter(|(_, feed)| behind(feed)) {
             directory.fail(
                 replica,
@@ -451,7 +469,7 @@ impl Registrar {
         self.leaving = true;
         self.barriers.clear();
         for (replica, feed) in &mut self.feeds {
-            (feed.cursor, feed.queue) = (None, VecDeque::new());
+            (feed.cursor, feed.queue, feed.queued_bytes) = (None, VecDeque::new(), 0);
             feed.in_flight
                 .push_back((directory.send(replica, Query::Leave(Empty {}), links, now), 0));
         }

@@ -213,6 +213,7 @@ impl<R: Role> Carrier<R> {
                 }
             }
             if self.core == 0 && role.links().tick_at.take_if(|at| *at <= now).is_some() {
+                role.links().abort_dismissed(now);
                 trimmed = role.links().trim(now);
                 role.tick(now);
             }

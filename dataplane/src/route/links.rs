@@ -5,6 +5,7 @@ use super::{Door, Handshakes, Way};
 use crate::Route;
 use slotmap::SlotMap;
 use smallvec::SmallVec;
+use std::collections::VecDeque;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::task::Waker;
@@ -15,6 +16,7 @@ use tautline_protocol::limits::FRAME_BYTES;
 /// A larger value is copied into frames only as they leave, while they are still in the cache for sealing.
 pub(crate) const SHARED_BYTES: usize = 32 << 10;
 const TRIM_INTERVAL: Duration = Duration::from_secs(2);
+const DISMISSAL_TIME: Duration = Duration::from_secs(10);
 
 slotmap::new_key_type! {
     /// A connection as a role knows it. Using one that has ended does nothing.
@@ -69,6 +71,8 @@ pub(crate) struct Links {
     scratch: Vec<u8>,
     trim_at: Option<Instant>,
     role_freed: bool,
+    /// When to abort each link that was dismissed, oldest first.
+    dismissed: VecDeque<(Instant, LinkId)>,
     pub(super) alerts: Alerts,
     pub(super) tick_at: Option<Instant>,
     stopped: bool,
@@ -88,10 +92,22 @@ impl Link {
 /// The role's side.
 impl Links {
     pub fn new(cores: usize) -> Self {
-        let (table, turn, pool, scratch, trim_at, role_freed, alerts, tick_at, stopped) =
+        let (table, turn, pool, scratch, trim_at, role_freed, dismissed, alerts, tick_at, stopped) =
             Default::default();
         let cores = (0..cores).map(|_| CoreQueue::default()).collect();
-        Self { table, cores, turn, pool, scratch, trim_at, role_freed, alerts, tick_at, stopped }
+        Self {
+            table,
+            cores,
+            turn,
+            pool,
+            scratch,
+            trim_at,
+            role_freed,
+            dismissed,
+            alerts,
+            tick_at,
+            stopped,
+        }
     }
 
     pub fn listen(&mut self, listener: OwnedFd, handshakes: Handshakes) {
@@ -200,6 +216,15 @@ impl Links {
         }
     }
 
+    /// As [`Links::finish`], for a peer that no limit counts any more: one that does not read
+    /// cannot keep its backlog for ever.
+    pub fn dismiss(&mut self, id: LinkId) {
+        let deadline = Instant::now() + DISMISSAL_TIME;
+        self.finish(id);
+        self.dismissed.push_back((deadline, id));
+        self.tick_at(deadline);
+    }
+
     /// Closes at once and drops what is queued. The role hears no more of the link.
     pub fn abort(&mut self, id: LinkId) {
         if let Some(link) = self.table.remove(id) {
@@ -279,6 +304,17 @@ impl Links {
                 link.offer(id, &mut self.cores, &mut self.alerts);
             }
         }
+    }
+
+    pub(super) fn abort_dismissed(&mut self, now: Instant) {
+        while let Some(&(deadline, id)) = self.dismissed.front() {
+            if now < deadline && self.table.contains_key(id) {
+                return self.tick_at(deadline);
+            }
+            self.abort(id);
+            self.dismissed.pop_front();
+        }
+        self.dismissed.shrink_to(16);
     }
 
     /// Frees spare frames as they fall out of use. Returns whether that was a lot of memory.

@@ -96,9 +96,13 @@ impl State {
                     .iter()
                     .map(|group| self.outcome(cluster, piece, &offers, group, now).map(Arc::new));
                 let groups = groups.collect::<Result<Vec<_>>>()?;
-                for &group in &piece.outcomes {
+                for (&group, at) in piece.outcomes.iter().zip(1..) {
                     let mut outcome = groups.get(group as usize).ok_or(DANGLING)?.clone();
-                    if piece.groups[group as usize].continues {
+                    let continues = piece.groups[group as usize].continues;
+                    // Otherwise a short piece could repeat a long group without end.
+                    if outcomes.len() == count || continues && at < piece.outcomes.len() {
+                        return Err(DANGLING.into());
+                    } else if continues {
                         carried.extend(outcome.offers.iter().cloned());
                         continue;
                     } else if !carried.is_empty() {

@@ -22,6 +22,8 @@ use tautline_protocol::rights::{Access, Rights};
 
 /// How long a session stays open with nothing to do.
 const LINGER: Duration = Duration::from_secs(5);
+/// Requests that a publisher may leave unread. It can cause some itself, with its marks.
+const MAX_UNREAD_BYTES: usize = 1 << 30;
 const LINEAGE_CHECK: Duration = Duration::from_secs(1);
 const REGRANT_RETRY: Duration = Duration::from_secs(1);
 
@@ -91,6 +93,14 @@ impl Source {
 impl State {
     pub fn send(&mut self, source: SourceId, ask: Ask) {
         self.links.send(self.sources[source].link, &ToPublisher::from(ask));
+    }
+
+    pub fn check_is_read(&self, source: SourceId) -> Result<()> {
+        let backlog = self.sources.get(source).map_or(0, |source| self.links.backlog(source.link));
+        if backlog > MAX_UNREAD_BYTES {
+            return Err(Error::new(ErrorKind::Limit, "it has left 1 GiB of requests unread"));
+        }
+        Ok(())
     }
 
     /// The session with the offered publisher, dialled if there is none.
@@ -287,7 +297,7 @@ impl State {
                 cause.clone()
             }
             _ => {
-                self.links.finish(source.link);
+                self.links.dismiss(source.link);
                 Error::new(ErrorKind::NotFound, format!("{publisher} has left"))
             }
         };

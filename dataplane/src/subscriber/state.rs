@@ -260,7 +260,7 @@ impl Role for State {
         if !self.queue.chunk.is_empty() {
             self.links.wake(self.queue.reader.take());
         }
-        taken
+        self.check_is_read(id).and(taken)
     }
 
     fn closed(&mut self, link: LinkId, cause: Error, now: Instant) {

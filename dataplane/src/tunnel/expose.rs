@@ -116,7 +116,7 @@ impl Exposing {
 
     fn refuse(&mut self, caller: LinkId, refusal: Refusal) {
         self.links.send(caller, &TunnelMessage::from(Turn::Refused(refusal)));
-        self.links.finish(caller);
+        self.links.dismiss(caller);
     }
 
     fn take_open(&mut self, caller: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {

@@ -98,6 +98,32 @@ fn a_watch_past_max_watches_is_refused() {
 }
 
 #[test]
+fn a_watcher_that_falls_too_far_behind_must_connect_again() {
+    within(size(128, 768), || {
+        let ((site, control), (watches, claims)) = (site(""), size((1 << 10, 8), (1 << 16, 512)));
+        let (mut watcher, mut owner) = (Raw::control(&site, ""), Raw::control(&site, ""));
+        let paths = |n| (0..1024).map(move |m| format!("/{n}/{m}")).collect();
+        ask_all(
+            &mut watcher,
+            (0..watches / 1024).map(|n| Query::Watch(Patterns { patterns: paths(n) })),
+        );
+        // Each registration that claims the root is news for every watch.
+        let claim = Change { path: "/".into(), default: true, remove: false };
+        for publisher in 0..claims {
+            owner.ask(register(publisher));
+            owner.ask(Query::Change(Changes { changes: vec![claim.clone()] }));
+        }
+        report("control", Some(&control));
+        let (mut found, mut pushes) = (0, std::iter::from_fn(|| watcher.next::<Response>()));
+        let last = pushes.find(|push| {
+            found += push.found.len() as u64;
+            push.refusal.is_some() || found == watches * claims
+        });
+        assert_eq!(last.unwrap().refusal.is_some(), watches * claims > 1 << 22);
+    });
+}
+
+#[test]
 fn a_connection_past_max_clients_is_closed() {
     within(size(256, 1024), || {
         let limit = size(40, 16_384);

@@ -94,6 +94,21 @@ fn values_past_max_bytes_are_refused_and_those_that_do_not_grow_are_not() {
         let payload = json!({ "address": "/shared", "data": text });
         let answers = clients.iter_mut().map(|one| one.ask("publish", json!({}), payload.clone()));
         assert_eq!(answers.filter(|answer| answer["status"] == 1).count(), 15);
+        drop(clients);
+
+        // Even a short value makes the edge keep a copy of the long one that it displaces.
+        let (mut first, mut second) = (edge.client(&[]), edge.client(&[]));
+        eventually("they are gone", || edge.process.metric("edge_published_bytes") == 0);
+        for address in (0..15).map(|n| format!("/p/{n}")) {
+            second.publish(&address, 1);
+            first.publish(&address, &*text);
+        }
+        second.fails("publish", json!({ "address": "/p/0", "data": 2 }), "edge.max_bytes");
+        drop(second);
+        eventually("it has left", || edge.process.metric("edge_clients") == 1);
+        assert!(edge.process.metric("edge_published_bytes") < 16 << 20);
+        drop(first);
+        eventually("all is gone", || edge.process.metric("edge_published_bytes") == 0);
     });
 }
 
@@ -155,6 +170,10 @@ fn writes_to_a_publisher_that_does_not_read_are_refused() {
         writer.flood(repeat_n(write("/knob", 1 << 20), 300).inspect(beating));
         assert_holds(refusal(&mut writer), "too many writes");
         assert_serves(&edge);
+
+        // It leaves, and keeps its connection open without reading.
+        feed.send(&ToSubscriber::from(Tell::Goodbye(Empty {})));
+        eventually("the writes are dropped", || feed.0.socket().take_error().unwrap().is_some());
     });
 }
 

@@ -4,6 +4,7 @@ use super::{assert_holds, assert_is_closed, deep_wildcard, long_path, once, refu
 use super::{session, site, size, subscribe, within, write};
 use crate::harness::raw::{Raw, connect};
 use crate::harness::{PATIENCE, Site, eventually};
+use rustix::process::Signal;
 use std::io::Write;
 use std::iter::repeat_n;
 use std::time::Duration;
@@ -44,6 +45,21 @@ fn paths_end_where_the_ids_do() {
         assert_eq!(site.run(&format!("get {last}")).succeeds().len(), 1);
         report("publisher", None);
         report("control", Some(&control));
+    });
+}
+
+#[test]
+fn a_replica_that_falls_behind_is_refilled_instead() {
+    within(256, || {
+        let (site, control) = site("resolver.timeout = '1h'");
+        let (publisher, _knob) = with_knob(&site.config_of("limits"));
+        control.signal(Signal::STOP);
+        let path = long_path("/p", 0);
+        (0..size(20_000, 1 << 18)).for_each(|_| drop(publisher.publish(&path, ()).unwrap()));
+        let _last = publisher.publish("/p/last", ()).unwrap();
+        control.signal(Signal::CONT);
+        eventually("it is refilled", || site.run("ls /p").out == ["/p/last"]);
+        report("publisher", None);
     });
 }
 

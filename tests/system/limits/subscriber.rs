@@ -12,7 +12,8 @@ use tautline::{Driver, ErrorKind, Event, Subscriber};
 use tautline_identity::credentials::{Credentials, ServerName};
 use tautline_protocol::handshake::Dial;
 use tautline_protocol::key::SecretKey;
-use tautline_protocol::message::control::{Change, Changes, Offer, Query, Registration};
+use tautline_protocol::message::Empty;
+use tautline_protocol::message::control::{Change, Changes, Group, Offer, Query, Registration};
 use tautline_protocol::message::control::{Request, Response, Routes, Welcome};
 use tautline_protocol::message::hello::Purpose;
 use tautline_protocol::message::session::Tell;
@@ -37,6 +38,15 @@ pub fn pose_as_publisher(site: &Site, path: &str) -> impl Fn() -> Raw + use<> {
     move || Raw::accept(&listener, Purpose::Session, key.clone())
 }
 
+/// Welcomes the next client, and gives the id of its first request.
+fn pose_as_control(listener: &TcpListener) -> (Raw, u64) {
+    let mut control = Raw::accept(listener, Purpose::Control, SecretKey::generate());
+    let welcome = Welcome { root: "/".into(), lease_ms: 3_600_000, ..Welcome::default() };
+    control.send(&Response { welcome: Some(welcome), ..Response::default() });
+    let id = control.next::<Request>().unwrap().id;
+    (control, id)
+}
+
 /// `items` go to a subscriber that reads nothing and whose subscription is never answered.
 fn assert_flood_stalls(count: usize, items: impl Fn() -> Vec<u8>) {
     let (site, _control) = site("");
@@ -59,6 +69,20 @@ fn unread_paths_that_come_and_go_stop_the_reading() {
         assert_flood_stalls(1 << 18, || {
             [announced(2, &long_path("/p", 0), ()), told(Tell::Unpublished(2))].concat()
         })
+    });
+}
+
+#[test]
+fn a_publisher_that_reads_no_request_is_dropped() {
+    within(size(128, 1536), || {
+        let ((site, _control), pieces) = (site(""), size(16, 1 << 14));
+        let accept = pose_as_publisher(&site, "/p/a");
+        let subscriber = Subscriber::new(&site.config()).unwrap().0;
+        let _all = subscriber.subscribe("/p/*").unwrap();
+        // Each mark is answered with four bytes.
+        let sent = accept().flood(repeat_n(told(Tell::Mark(Empty {})).repeat(1 << 15), pieces));
+        assert!((pieces.min(1 << 13)..=pieces.min(9000)).contains(&sent), "{sent}");
+        report("subscriber", None);
     });
 }
 
@@ -140,13 +164,24 @@ fn an_endless_answer_fails() {
         let (wire, decoded) = ((names, 1536, "1 GiB"), (offers, 5120, "4 GiB"));
         for (piece, cap, limit) in size(vec![wire.clone()], vec![wire, decoded]) {
             let client = site.spawn("ls /").capped(cap);
-            let mut control = Raw::accept(&listener, Purpose::Control, SecretKey::generate());
-            let welcome = Welcome { root: "/".into(), lease_ms: 3_600_000, ..Welcome::default() };
-            control.send(&Response { welcome: Some(welcome), ..Response::default() });
-            let id = control.next::<Request>().unwrap().id;
+            let (mut control, id) = pose_as_control(&listener);
             control.flood(repeat_n(encoded(&Response { id, more: true, ..piece }), 8192));
             client.wait().fails(1, limit);
         }
+
+        // One short piece, whose outcomes each stand for a long list of offers.
+        let client = site.spawn("get /a");
+        let (mut control, id) = pose_as_control(&listener);
+        let offers = vec![Offer { key: vec![1; 32], ..Offer::default() }];
+        let groups = vec![Group { offers: vec![0; 100_000], continues: true, ..Group::default() }];
+        control.send(&Response {
+            id,
+            offers,
+            groups,
+            outcomes: vec![0; 100_000],
+            ..Response::default()
+        });
+        client.wait().fails(1, "control plane");
     });
 }
 

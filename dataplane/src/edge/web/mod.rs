@@ -276,10 +276,9 @@ impl Node {
 
     pub(super) fn end_web(&mut self, link: LinkId, reason: &str) {
         let Some(mut client) = self.web.clients.remove(link) else { return };
-        // One that does not read would keep its backlog for ever.
         if self.links.backlog(link) < self.settings.client_backlog_bytes {
             client.socket.close(reason, &mut self.links);
-            self.links.finish(link);
+            self.links.dismiss(link);
         } else {
             self.links.abort(link);
         }
