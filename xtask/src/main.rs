@@ -22,7 +22,7 @@ const USAGE: &str = "usage: cargo xtask TASK
                    measure Tautline beside its peers, and write docs/performance.md
   simulate SEEDS   run the simulation for a number of seeds, or for FROM..TO
   chaos [MINUTES]  kill, freeze and partition a real cluster under a stream
-  limits [FILTER]  try every limit at its full size, which takes 16 GiB of memory
+  limits [FILTER]  try every limit at its full size, which takes 10 GiB of memory
   fuzz SECONDS [TARGET…]
                    fuzz each decoder for that long
   sanitize         run the library's unit tests under AddressSanitizer
