@@ -150,7 +150,7 @@ fn messages(mut bytes: &[u8]) -> bool {
     accepted[0]
 }
 
-struct Anyone;
+pub struct Anyone;
 
 impl Verifier for Anyone {
     fn step(&mut self, _: Proof<'_>) -> Result<Verdict, Refusal> {

@@ -1,7 +1,7 @@
 //! The fuzzers' decoders on seeded input.
 
 #[path = "../../fuzz/src/decoders.rs"]
-mod all;
+pub mod all;
 
 #[test]
 fn every_decoder_takes_its_sample_and_survives_damage_and_noise() {

@@ -1,11 +1,9 @@
 //! OAuth 2 and OIDC, against a real issuer: npm's `oidc-provider`.
 
-use crate::harness::raw::Raw;
+use crate::harness::raw::{Raw, control_terms};
 use crate::harness::{Counter, Process, Site, assert_flowing, eventually};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use tautline_identity::credentials::{Credentials, ServerName};
 use tautline_identity::files;
-use tautline_identity::settings::Settings;
 use tautline_protocol::handshake::{Dial, Prover};
 use tautline_protocol::message::Refusal;
 use tautline_protocol::message::hello::Mechanism;
@@ -56,13 +54,8 @@ impl Prover for Token {
     }
 }
 
-fn terms(site: &Site, client: &str) -> Dial {
-    let settings = Settings::from_file(&site.file(&format!("{client}.toml"))).unwrap();
-    Credentials::load(&settings).unwrap().control_terms(&ServerName::of_home(&settings)).unwrap()()
-}
-
 pub fn fetch_token(site: &Site, client: &str) -> String {
-    String::from_utf8(terms(site, client).prover.step(&[], &[]).unwrap()).unwrap()
+    String::from_utf8(control_terms(site, client).prover.step(&[], &[]).unwrap()).unwrap()
 }
 
 on_both_drivers! {
@@ -81,7 +74,7 @@ on_both_drivers! {
         let desk = site.spawn("sub /market/count --config desk.toml");
         site.run("get /market/count --config guest.toml").fails(1, "denied");
         let expiring = fetch_token(&site, "feed");
-        let present = |token: &str| Raw::dial(&site.control, Dial { prover: Box::new(Token(token.into())), ..terms(&site, "feed") }).err();
+        let present = |token: &str| Raw::dial(&site.control, Dial { prover: Box::new(Token(token.into())), ..control_terms(&site, "feed") }).err();
         assert_eq!(present(&expiring), None);
         eventually("the first tokens expire", || present(&expiring).is_some_and(|refusal| refusal.reason.contains("has expired")));
         assert_flowing(&desk);
@@ -110,7 +103,7 @@ on_both_drivers! {
         let ([_, claims, _], [header, _, signature]) = (parts(&own), parts(&guest));
         let with_algorithm = |name| format!("{}.{claims}.{signature}", BASE64_URL_SAFE_NO_PAD.encode(format!(r#"{{"alg":"{name}"}}"#)));
         for (token, cause) in [(format!("{header}.{claims}.{signature}"), "signature"), (with_algorithm("HS256"), "algorithm"), (with_algorithm("none"), "not a signed JWT")] {
-            let refusal = Raw::dial(&site.control, Dial { prover: Box::new(Token(token)), ..terms(&site, "feed") }).err().unwrap();
+            let refusal = Raw::dial(&site.control, Dial { prover: Box::new(Token(token)), ..control_terms(&site, "feed") }).err().unwrap();
             assert!(refusal.reason.contains(cause), "{refusal}");
         }
 
@@ -125,7 +118,7 @@ on_both_drivers! {
             }
         }
         let (_impostor, address) = site.serve("control");
-        assert!(Raw::dial(&address, Dial { prover: Box::new(Unused), ..terms(&site, "feed") }).err().unwrap().reason.contains("not the expected"));
+        assert!(Raw::dial(&address, Dial { prover: Box::new(Unused), ..control_terms(&site, "feed") }).err().unwrap().reason.contains("not the expected"));
     }
 }
 

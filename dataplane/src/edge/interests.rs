@@ -94,10 +94,6 @@ impl Interests {
         lists
     }
 
-    pub fn covers(&self, path: &str) -> bool {
-        self.table.covers(path)
-    }
-
     /// The next round asks for the current values of all patterns, which shows what was missed.
     pub fn ask_for_everything(&mut self) {
         self.wants_everything = true;

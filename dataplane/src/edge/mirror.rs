@@ -245,7 +245,9 @@ impl Node {
                         self.mirror.departed.iter().any(|departed| {
                             departed.get(&key).is_some_and(|&last| sequence <= last)
                         });
-                    if is_repeat || happening != Happening::Value || !self.interests.covers(&key.1)
+                    if is_repeat
+                        || happening != Happening::Value
+                        || !self.interests.table.covers(&key.1)
                     {
                         continue;
                     }
@@ -353,8 +355,11 @@ impl Node {
     /// The cluster stops sending what no pattern covers any more. Upstream says so itself.
     pub(super) fn forget_unwanted(&mut self, pattern: &Pattern) {
         for path in self.mirror.outlet.matches(pattern) {
-            let Some(&id) =
-                self.mirror.by_path.get(path.as_bytes()).filter(|_| !self.interests.covers(&path))
+            let Some(&id) = self
+                .mirror
+                .by_path
+                .get(path.as_bytes())
+                .filter(|_| !self.interests.table.covers(&path))
             else {
                 continue;
             };

@@ -77,6 +77,10 @@ struct Barrier {
 }
 
 impl Feed {
+    fn has_too_many_bytes(&self, name_bytes: usize) -> bool {
+        self.queued_bytes > SLACK_BYTES + 2 * name_bytes
+    }
+
     fn covers(&self, sequence: u64) -> bool {
         let oldest = self
             .in_flight
@@ -216,7 +220,7 @@ impl Registrar {
                 feed.queue
                     .push_back((self.sequence, Change { path: path.to_string(), remove, default }));
                 feed.queued_bytes += path.len();
-                if feed.queued_bytes > SLACK_BYTES + 2 * self.name_bytes {
+                if feed.has_too_many_bytes(self.name_bytes) {
                     links.tick_at(Instant::now());
                 }
                 // A full window is reopened by an answer, which runs the core anyway.
@@ -408,8 +412,7 @@ impl Registrar {
         now: Instant,
     ) {
         let behind = |feed: &Feed| {
-            feed.queue.len() > SLACK_CHANGES + 2 * names
-                || feed.queued_bytes > SLACK_BYTES + 2 * self.name_bytes
+            feed.queue.len() > SLACK_CHANGES + 2 * names || feed.has_too_many_bytes(self.name_bytes)
         };
         for (replica, _) in self.feeds.iter().filter(|(_, feed)| behind(feed)) {
             directory.fail(

@@ -1,15 +1,14 @@
 //! A peer that speaks the wire protocol itself, to send what the library never would.
 
 use super::{PATIENCE, Site};
+use crate::decoders::all::Anyone;
 use std::io::ErrorKind;
 use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 use tautline_identity::blocking::Connection;
 use tautline_identity::credentials::{Credentials, ServerName};
 use tautline_identity::settings::Settings;
-use tautline_protocol::handshake::{
-    Client, Dial, Identity, Listen, Proof, Server, Verdict, Verifier,
-};
+use tautline_protocol::handshake::{Client, Dial, Listen, Server};
 use tautline_protocol::key::{PublicKey, SecretKey};
 use tautline_protocol::message::control::{Credential, Login, Offer, Patterns, Query, Response};
 use tautline_protocol::message::hello::Purpose;
@@ -38,12 +37,10 @@ pub fn try_connect(address: &str) -> std::io::Result<TcpStream> {
     socket.set_read_timeout(Some(PATIENCE)).map(|()| socket)
 }
 
-struct Anyone;
-
-impl Verifier for Anyone {
-    fn step(&mut self, _: Proof<'_>) -> Result<Verdict, Refusal> {
-        Ok(Verdict::Accept(Identity::default()))
-    }
+/// How `client` dials the control plane. An anonymous one gets a new key each time.
+pub fn control_terms(site: &Site, client: &str) -> Dial {
+    let settings = settings(site, client);
+    Credentials::load(&settings).unwrap().control_terms(&ServerName::of_home(&settings)).unwrap()()
 }
 
 /// A message as an item.
@@ -109,10 +106,7 @@ impl Raw {
     }
 
     pub fn replica(site: &Site, client: &str, address: &str) -> Self {
-        let settings = settings(site, client);
-        let terms =
-            Credentials::load(&settings).unwrap().control_terms(&ServerName::of_home(&settings));
-        Self::dial(address, terms.unwrap()()).unwrap()
+        Self::dial(address, control_terms(site, client)).unwrap()
     }
 
     pub fn session(site: &Site, client: &str, offer: &Offer) -> Self {

@@ -2,21 +2,19 @@
 
 use super::control::join;
 use super::{assert_holds, site, within};
-use crate::harness::raw::Raw;
+use crate::harness::raw::{Raw, control_terms};
 use crate::harness::{Process, Site, eventually};
 use rustix::process::Signal;
 use std::net::UdpSocket;
 use std::time::Duration;
 use tautline_ebpf::packet::{Head, MAX_DATAGRAM, kind};
 use tautline_ebpf::siphash::Key;
-use tautline_identity::credentials::{Credentials, ServerName};
 use tautline_protocol::message::control::{Attachment, HopRequest, Query};
 use tautline_protocol::node;
 
 /// A connection to the control plane, and the id of its node with nonce 0.
 fn node(site: &Site) -> (Raw, u64) {
-    let credentials = Credentials::load(&Default::default()).unwrap();
-    let terms = credentials.control_terms(&ServerName::default()).unwrap()();
+    let terms = control_terms(site, "");
     let id = node::id(terms.key.public(), 0);
     (Raw::dial(&site.control, terms).unwrap(), id)
 }

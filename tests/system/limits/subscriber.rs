@@ -1,19 +1,18 @@
 //! What publishers and control planes can make a subscriber hold.
 
+use super::control::add;
 use super::publisher::publish_many;
 use super::{assert_holds, long_path, once, report, site, size, within};
-use crate::harness::raw::{Raw, announced, encoded, told, update};
+use crate::harness::raw::{Raw, announced, control_terms, encoded, told, update};
 use crate::harness::{PATIENCE, Site, eventually};
 use rustix::process::Signal;
 use std::iter::repeat_n;
 use std::net::TcpListener;
 use std::time::Duration;
 use tautline::{Driver, ErrorKind, Event, Subscriber};
-use tautline_identity::credentials::{Credentials, ServerName};
-use tautline_protocol::handshake::Dial;
 use tautline_protocol::key::SecretKey;
 use tautline_protocol::message::Empty;
-use tautline_protocol::message::control::{Change, Changes, Group, Offer, Query, Registration};
+use tautline_protocol::message::control::{Group, Offer, Query, Registration};
 use tautline_protocol::message::control::{Request, Response, Routes, Welcome};
 use tautline_protocol::message::hello::Purpose;
 use tautline_protocol::message::session::Tell;
@@ -26,15 +25,11 @@ fn listen(site: &Site) -> (TcpListener, String) {
 
 /// Registers as the publisher of `path`, and gives a function that waits for a subscriber.
 pub fn pose_as_publisher(site: &Site, path: &str) -> impl Fn() -> Raw + use<> {
-    let ((listener, tcp), key) = (listen(site), SecretKey::generate());
-    let terms =
-        Credentials::load(&Default::default()).unwrap().control_terms(&ServerName::default());
-    let mut control =
-        Raw::dial(&site.control, Dial { key: key.clone(), ..terms.unwrap()() }).unwrap();
+    let ((listener, tcp), terms) = (listen(site), control_terms(site, ""));
+    let (key, mut control) = (terms.key.clone(), Raw::dial(&site.control, terms).unwrap());
     let routes = Some(Routes { tcp, ..Routes::default() });
     control.ask(Query::Register(Registration { publisher: 1, routes, secret: vec![0; 32] }));
-    let changes = vec![Change { path: path.into(), ..Change::default() }];
-    control.ask(Query::Change(Changes { changes }));
+    control.ask(add([path.into()]));
     move || Raw::accept(&listener, Purpose::Session, key.clone())
 }
 
