@@ -1,6 +1,7 @@
 //! The broker: it joins callers to listeners that only ever dial out, and cannot read what they say.
 
 mod board;
+mod door;
 pub(crate) mod listener;
 mod splice;
 mod switch;

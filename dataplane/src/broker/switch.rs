@@ -1,6 +1,7 @@
 //! A broker's service on one core: it reads connect packets, holds listeners and splices tunnels.
 
 use super::board::{Board, Call, Mail};
+use super::door::Door;
 use super::splice::{Flow, Moved, Pipes};
 use crate::reactor::{Completion, Interest, Io, Next, Owner, Service, Token};
 use crate::route::tcp;
@@ -20,7 +21,8 @@ const PACKET_TIME: Duration = Duration::from_secs(1);
 const MAX_OPENING: usize = 512;
 /// While accepting is stopped, a connection that has been silent this long gives way.
 const CROWDED_PACKET_TIME: Duration = Duration::from_millis(100);
-const ACCEPT_REST: Duration = Duration::from_millis(250);
+/// So that a crowd at the door does not hold up the tunnels.
+const ACCEPTS_PER_RUN: usize = 64;
 const PIPE_REST: Duration = Duration::from_millis(20);
 /// A listener that leaves this much unread, beyond its socket's buffer, has stopped reading.
 const MAX_UNSENT_BYTES: usize = 128 << 10;
@@ -57,9 +59,10 @@ pub(super) struct Switch {
     settings: settings::Broker,
     core: usize,
     owner: Owner,
-    /// The listening socket before the first run, and its token until the drain.
-    door: (Option<OwnedFd>, Option<Token>),
-    rest_until: Option<Instant>,
+    /// The listening socket, of which the first run makes the door.
+    socket: Option<OwnedFd>,
+    /// It is there until the drain.
+    door: Option<Door>,
     held: SecondaryMap<Token, Held>,
     opening: ahash::AHashMap<Token, Opening>,
     arrivals: VecDeque<Token>,
@@ -71,7 +74,6 @@ pub(super) struct Switch {
     housekeeping_at: Option<Instant>,
     complained_at: Option<Instant>,
     // What completions have left for `run`.
-    accepted: Vec<OwnedFd>,
     readable: Vec<Token>,
     ended: Vec<Token>,
     /// Flows to pump, by the index of their source.
@@ -98,27 +100,18 @@ fn refuse(socket: BorrowedFd<'_>, status: Status) {
 }
 
 impl Switch {
-    pub fn new(board: Arc<Mutex<Board>>, core: usize, owner: Owner, door: OwnedFd) -> Self {
-        let (settings, door) = (board.lock().settings.clone(), (Some(door), None));
-        let (
-            rest_until,
-            held,
-            opening,
-            arrivals,
-            calls,
-            tunnels,
-            pipes,
-            housekeeping_at,
-            complained_at,
-        ) = Default::default();
-        let (unsent, accepted, readable, ended, movable) = Default::default();
+    pub fn new(board: Arc<Mutex<Board>>, core: usize, owner: Owner, socket: OwnedFd) -> Self {
+        let settings = board.lock().settings.clone();
+        let (door, held, opening, arrivals, calls, tunnels, pipes, housekeeping_at, complained_at) =
+            Default::default();
+        let (unsent, readable, ended, movable) = Default::default();
         Self {
             board,
             settings,
             core,
             owner,
+            socket: Some(socket),
             door,
-            rest_until,
             held,
             opening,
             arrivals,
@@ -128,7 +121,6 @@ impl Switch {
             housekeeping_at,
             complained_at,
             unsent,
-            accepted,
             readable,
             ended,
             movable,
@@ -148,6 +140,22 @@ impl Switch {
             _ => drop(self.opening.remove(&token)),
         }
         io.close(token);
+    }
+
+    fn accept(&mut self, io: &mut dyn Io, now: Instant) {
+        for _ in 0..ACCEPTS_PER_RUN.min(MAX_OPENING - self.opening.len()) {
+            let socket = match self.door.as_mut().map_or(Ok(None), |door| door.accept(io, now)) {
+                Ok(Some(socket)) => socket,
+                Ok(None) => return,
+                Err(cause) => return self.complain("accept connections", cause, now),
+            };
+            let Ok(token) = io.add(socket, self.owner) else { continue };
+            self.held.insert(token, Held::Opening);
+            self.opening
+                .insert(token, Opening { since: now, packet: [0; PACKET_BYTES], filled: 0 });
+            self.arrivals.push_back(token);
+            self.readable.push(token);
+        }
     }
 
     /// Reads no further than the packet: what follows belongs to the tunnel.
@@ -264,7 +272,7 @@ impl Switch {
                     .iter()
                     .filter(|(_, held)| matches!(held, Held::Listener(_)))
                     .map(|(token, _)| token);
-                self.ended.extend(listeners.chain(self.door.1.take()));
+                self.ended.extend(listeners.chain(self.door.take().map(|door| door.token)));
             }
         }
     }
@@ -366,12 +374,10 @@ impl Switch {
 
 impl Service for Switch {
     fn complete(&mut self, token: Token, completion: Completion<'_>, now: Instant) {
+        if let Some(door) = self.door.as_mut().filter(|door| door.token == token) {
+            door.due = Some(now);
+        }
         match (self.held.get(token), completion) {
-            (_, Completion::Accepted(Ok(socket))) => self.accepted.push(socket),
-            (_, Completion::Accepted(Err(cause))) => {
-                self.complain("accept connections", cause, now);
-                self.rest_until = Some(now + ACCEPT_REST);
-            }
             (Some(Held::Opening), _) => self.readable.push(token),
             (Some(Held::Listener(_)), Completion::Ready(Interest::Write)) => {}
             // A listener has nothing to say.
@@ -384,20 +390,15 @@ impl Service for Switch {
     }
 
     fn run(&mut self, io: &mut dyn Io, now: Instant) -> Next {
-        if let Some(door) = self.door.0.take() {
-            self.door.1 = io
-                .add(door, self.owner)
+        if let Some(socket) = self.socket.take() {
+            self.door = io
+                .add(socket, self.owner)
                 .inspect_err(|cause| tracing::error!("cannot listen: {cause}"))
+                .map(|token| Door { token, due: Some(now) })
                 .ok();
             self.pipes.reset();
         }
-        for token in self.accepted.drain(..).filter_map(|socket| io.add(socket, self.owner).ok()) {
-            self.held.insert(token, Held::Opening);
-            self.opening
-                .insert(token, Opening { since: now, packet: [0; PACKET_BYTES], filled: 0 });
-            self.arrivals.push_back(token);
-            self.readable.push(token);
-        }
+        self.accept(io, now);
         let mail = std::mem::take(&mut self.board.lock().mail[self.core]);
         if !self.readable.is_empty() || !mail.is_empty() {
             self.housekeeping_at.get_or_insert(now + HOUSEKEEPING);
@@ -420,13 +421,11 @@ impl Service for Switch {
         if self.housekeeping_at.is_some_and(|at| at <= now) {
             self.keep_house(io, now);
         }
-        self.rest_until.take_if(|until| *until <= now);
-        self.door.1.inspect(|&door| {
-            io.accept(door, self.rest_until.is_none() && self.opening.len() < MAX_OPENING)
-        });
+        let has_room = self.opening.len() < MAX_OPENING;
+        let accept_at = self.door.as_ref().and_then(|door| door.due).filter(|_| has_room);
         let call_deadline = self.calls.front().map(|&(_, deadline)| deadline);
         Next::At(
-            [pump_at, expiry, call_deadline, self.rest_until, self.housekeeping_at]
+            [pump_at, expiry, call_deadline, accept_at, self.housekeeping_at]
                 .into_iter()
                 .flatten()
                 .min(),

@@ -18,9 +18,14 @@ fn silent_connections_unanswered_calls_and_stuck_tunnels_end() {
         let (site, _control) = site("broker.write_timeout = '2s'");
         let (broker, address) = site.serve("broker --cores 1 --config limits.toml");
         let (exposed, before) = (expose(&site, ""), broker.descriptors());
+        // It wakes to find them all in its backlog.
+        broker.signal(Signal::STOP);
         let silent: Vec<_> = (0..2000).map(|_| connect(&address)).collect();
-        assert!(broker.descriptors() < before + 2000);
-        silent.iter().for_each(assert_is_closed);
+        broker.signal(Signal::CONT);
+        let held = |_| broker.descriptors().saturating_sub(before);
+        let most = silent.iter().map(assert_is_closed).map(held).max().unwrap();
+        // A socket that it has closed keeps its descriptor until the driver's next turn.
+        assert!(most < 512 + 256, "it held {most}");
 
         let (_connector, door) = site.serve("connect /echo");
         let mut stuck = greeted(&door).unwrap();
