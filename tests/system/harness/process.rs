@@ -2,7 +2,9 @@
 
 use super::{PATIENCE, wait_until};
 use parking_lot::Mutex;
+use rustix::io::retry_on_intr;
 use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
+use rustix::process::{WaitId, WaitIdOptions, waitid};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{Child, ChildStdin, Command, Stdio};
 use std::sync::Arc;
@@ -99,8 +101,14 @@ impl Process {
         self.child.stdin.take().unwrap()
     }
 
+    /// Threads run on for a moment after a stop is sent, so this waits until none does.
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        let pid = Pid::from_child(&self.child);
+        kill_process(pid, signal).unwrap();
+        if signal == Signal::STOP {
+            let halted = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+            retry_on_intr(|| waitid(WaitId::Pid(pid), halted)).unwrap();
+        }
     }
 
     #[track_caller]

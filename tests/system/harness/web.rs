@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use std::collections::VecDeque;
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::time::Instant;
 use tungstenite::client::IntoClientRequest;
 use tungstenite::{Message, WebSocket};
 
@@ -124,11 +125,13 @@ impl WebClient {
     }
 
     /// `None` once the connection has ended.
+    #[track_caller]
     pub fn read(&mut self) -> Option<Value> {
+        let deadline = Instant::now() + PATIENCE;
         loop {
             match self.socket.read() {
                 Ok(Message::Text(text)) => return Some(serde_json::from_str(&text).unwrap()),
-                Ok(_) => {}
+                Ok(_) => assert!(Instant::now() < deadline, "the edge sends only pings"),
                 Err(tungstenite::Error::Io(cause))
                     if cause.kind() == std::io::ErrorKind::WouldBlock =>
                 {
