@@ -16,7 +16,7 @@ const USAGE: &str = "usage: cargo xtask TASK
 
   test [FILTER…]   install what the tests need, and run them all
   lint             check formatting, clippy, the documentation, the JavaScript and the Python
-  lint extras      the same for the fuzz targets and the peers, whose libraries take minutes
+  lint extras      the same for the peers, whose libraries take minutes
   prepare          install what a build with Kerberos needs
   compare [SECTION…] [--rounds N] [--seconds N]
                    measure Tautline beside its peers, and write docs/performance.md
@@ -95,6 +95,11 @@ fn lint() -> Result<()> {
     run(&mut command(
         "cargo clippy --locked --workspace --all-targets --features kerberos -- -D warnings",
     ))?;
+    run(&mut command("cargo fmt --check --manifest-path fuzz/Cargo.toml"))?;
+    // It reuses the checks above. Nothing is linked, so libFuzzer's C++ need not be built.
+    run(command("cargo clippy --locked --manifest-path fuzz/Cargo.toml -- -D warnings")
+        .env("CUSTOM_LIBFUZZER_PATH", "./libunused.a")
+        .env("CARGO_TARGET_DIR", xtask::shell::target()))?;
     api::check()?;
     for tool in ["eslint", "tsc"] {
         run(Command::new(tools.join(tool)).current_dir(xtask::shell::project()))?;
@@ -110,12 +115,8 @@ fn prepare() -> Result<()> {
 
 fn lint_extras() -> Result<()> {
     prepare()?;
-    run(&mut command("cargo fmt --check --manifest-path fuzz/Cargo.toml"))?;
-    // A check links nothing, so libFuzzer's and ZeroMQ's C++ need not be built.
-    run(command("cargo clippy --locked --manifest-path fuzz/Cargo.toml -- -D warnings")
-        .env("CUSTOM_LIBFUZZER_PATH", "./libunused.a")
-        .env("CARGO_TARGET_DIR", xtask::shell::target().join("peers")))?;
     run(&mut compare::peers("fmt --check"))?;
+    // A check links nothing, so ZeroMQ's C++ need not be built.
     let no_zmq = format!("target.{}.zmq.rustc-link-lib=[]", install::host()?);
     run(compare::peers("clippy --locked --config profile.dev.debug=false --config")
         .args([&no_zmq, "--", "-D", "warnings"]))
