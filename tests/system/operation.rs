@@ -1,5 +1,6 @@
 //! What an operator uses: metrics, logs, systemd, `config check`, `doctor`, `top` and the demo of the routes.
 
+use crate::harness::raw::{Raw, control_terms};
 use crate::harness::web::fetch;
 use crate::harness::{Counter, Process, Site, assert_flowing, eventually};
 use rustix::process::Signal;
@@ -87,14 +88,8 @@ fn logs_can_be_json_and_a_flood_is_muted() {
             .env("TAUT_LOG_FORMAT", "json"),
     );
     site.control = control.prints("listening on ").replace("listening on ", "");
-    let stranger = || {
-        tautline_identity::credentials::Credentials::load(&Default::default())
-            .unwrap()
-            .control_terms(&Default::default())
-            .unwrap()()
-    };
     (0..100).for_each(|_| {
-        crate::harness::raw::Raw::dial(&site.control, stranger()).into_iter().for_each(|mut raw| {
+        Raw::dial(&site.control, control_terms(&site, "")).into_iter().for_each(|mut raw| {
             while raw.next::<tautline_protocol::message::control::Response>().is_some() {}
         })
     });

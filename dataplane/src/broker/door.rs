@@ -3,14 +3,11 @@
 //! It accepts by itself, because a multishot accept takes the kernel's whole backlog before it can
 //! be stopped.
 
-use crate::reactor::{Interest, Io, Token};
+use crate::reactor::{ACCEPT_REST, Interest, Io, Token};
 use rustix::io::Errno;
 use rustix::net::{SocketFlags, accept_with};
 use std::os::fd::OwnedFd;
-use std::time::{Duration, Instant};
-
-/// How long accepting rests after an error, such as running out of descriptors.
-const REST: Duration = Duration::from_millis(250);
+use std::time::Instant;
 
 pub(super) struct Door {
     pub token: Token,
@@ -32,7 +29,7 @@ impl Door {
                 io.watch(self.token, Interest::Read);
             }
             Err(cause) => {
-                self.due = Some(now + REST);
+                self.due = Some(now + ACCEPT_REST);
                 return Err(cause);
             }
         }

@@ -1,6 +1,6 @@
 //! An edge's one port. It peeks at each hello, and hands the connection to whoever serves its purpose.
 
-use crate::reactor::{Completion, Interest, Io, Next, Owner, Service, Token};
+use crate::reactor::{ACCEPT_REST, Completion, Interest, Io, Next, Owner, Service, Token};
 use ahash::AHashSet;
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, recv};
@@ -13,7 +13,6 @@ use tautline_protocol::message::hello::Purpose;
 const HELLO_TIME: Duration = Duration::from_secs(5);
 /// The oldest gives way to a new one.
 const MAX_WAITING: usize = 2048;
-const REST: Duration = Duration::from_millis(250);
 /// Peeking leaves a socket readable, so the rest of a hello that came in pieces is polled for.
 const PIECE_WAIT: Duration = Duration::from_millis(20);
 
@@ -78,7 +77,7 @@ impl Service for Porter {
             Completion::Accepted(Ok(socket)) => self.accepted.push(socket),
             Completion::Accepted(Err(cause)) => {
                 tracing::warn!("cannot accept connections for now: {cause}");
-                self.rest_until = Some(now + REST);
+                self.rest_until = Some(now + ACCEPT_REST);
             }
             _ => self.readable.push(token),
         }

@@ -6,6 +6,9 @@ use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::time::Duration;
 
+/// How long accepting rests after an error, such as running out of descriptors.
+pub(crate) const ACCEPT_REST: Duration = Duration::from_millis(250);
+
 slotmap::new_key_type! {
     /// A descriptor that a driver holds. It carries a generation, so a stale one names nothing.
     pub(crate) struct Token;

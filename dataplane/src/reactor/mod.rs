@@ -14,7 +14,7 @@ pub(crate) mod workers;
 
 pub(crate) use self::core::{Next, Service, Starter};
 pub(crate) use doorbell::Doorbell;
-pub(crate) use io::{Completion, Interest, Io, Owner, Token};
+pub(crate) use io::{ACCEPT_REST, Completion, Interest, Io, Owner, Token};
 
 use self::core::Core;
 use crate::surroundings::simulated;

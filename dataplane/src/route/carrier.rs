@@ -3,20 +3,18 @@
 use super::connection::{Connection, Stage, Stepped};
 use super::links::Order;
 use super::{Door, Hub, LinkId, Role, tcp};
-use crate::reactor::{Completion, Interest, Io, Next, Owner, Service, Token};
+use crate::reactor::{ACCEPT_REST, Completion, Interest, Io, Next, Owner, Service, Token};
 use crate::{Error, Result};
 use parking_lot::Mutex;
 use slotmap::SecondaryMap;
 use std::collections::VecDeque;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use tautline_identity::metrics;
 
 /// A ring takes a frame at once, so a run offers it up to this many.
 const RING_ROUNDS: usize = 16;
-/// How long accepting rests after an error, such as running out of descriptors.
-const ACCEPT_REST: Duration = Duration::from_millis(250);
 
 pub(super) struct Carrier<R: Role> {
     pub hub: Arc<Hub<R>>,
