@@ -20,6 +20,7 @@ pub mod printable;
 pub mod record;
 pub mod rights;
 pub mod sets;
+pub mod stamp;
 #[cfg(feature = "text")]
 pub mod text;
 pub mod ticket;

@@ -62,6 +62,7 @@ impl State {
             Ask::Refresh(path) => session.jobs.push_back(Job::Refresh(Path::new(&path)?)),
             Ask::Write(write) => self.write(link, write)?,
             Ask::Consumed(_) => session.conflation.acknowledged(),
+            Ask::Version(_) => {}
             Ask::Laggards(_) => self.tell_laggards(link, now),
         }
         Ok(())

@@ -2,7 +2,7 @@
 
 use super::connection::{Connection, Stage, Stepped};
 use super::links::Order;
-use super::{Door, Hub, LinkId, Role, tcp};
+use super::{Accepting, Door, Hub, LinkId, Role, tcp};
 use crate::reactor::{ACCEPT_REST, Completion, Interest, Io, Next, Owner, Service, Token};
 use crate::{Error, Result};
 use parking_lot::Mutex;
@@ -22,7 +22,7 @@ pub(super) struct Carrier<R: Role> {
     pub owner: Owner,
     pub connections: SecondaryMap<Token, Connection>,
     pub tokens: SecondaryMap<LinkId, Token>,
-    listeners: Vec<(Token, Door)>,
+    listeners: Vec<(Token, Accepting)>,
     accept_again: Option<Instant>,
     /// The deadline of each handshake, oldest first.
     pub opening: VecDeque<(Instant, Token)>,
@@ -210,6 +210,9 @@ impl<R: Role> Carrier<R> {
                     role.drained(link, now);
                 }
             }
+            if self.core == 0 {
+                self.hub.run_posted(role, now);
+            }
             if self.core == 0 && role.links().tick_at.take_if(|at| *at <= now).is_some() {
                 role.links().abort_dismissed(now);
                 trimmed = role.links().trim(now);
@@ -238,8 +241,11 @@ impl<R: Role> Service for Carrier<R> {
         };
         match (self.connections.get_mut(token), completion) {
             (_, Completion::Accepted(Ok(fd))) => {
-                let listener = self.listeners.iter().find(|(own, _)| *own == token);
-                self.accepted.extend(listener.map(|(_, door)| (fd, door.clone())));
+                match self.listeners.iter().find(|(own, _)| *own == token) {
+                    Some((_, Accepting::Here(door))) => self.accepted.push((fd, door.clone())),
+                    Some((_, Accepting::Elsewhere(take))) => take(fd),
+                    None => {}
+                }
             }
             (_, Completion::Accepted(Err(cause))) => {
                 tracing::warn!("cannot accept connections for now: {cause}");

@@ -4,25 +4,51 @@ use super::Role;
 use super::carrier::Carrier;
 use crate::Reactor;
 use crate::reactor::Doorbell;
+use crossbeam_queue::SegQueue;
 use parking_lot::Mutex;
 use std::sync::Arc;
+use std::time::Instant;
 use tautline_identity::metrics::{self, Observed, Page};
 
 pub(crate) struct Hub<R> {
     role: Mutex<R>,
     pub(super) doorbells: Vec<Arc<Doorbell>>,
+    posted: SegQueue<Task<R>>,
 }
+
+type Task<R> = Box<dyn FnOnce(&mut R, Instant) + Send>;
 
 impl<R: Role> Hub<R> {
     pub fn start(reactor: &Reactor, role: R) -> Arc<Self> {
-        let hub =
-            Arc::new(Self { role: Mutex::new(role), doorbells: reactor.doorbells().to_vec() });
-        for core in 0..hub.doorbells.len() {
+        Self::start_on(reactor.doorbells(), role)
+    }
+
+    /// Starts a role on some of a reactor's cores. Its [`Links`](super::Links) count only those.
+    pub fn start_on(cores: &[Arc<Doorbell>], role: R) -> Arc<Self> {
+        let hub = Arc::new(Self {
+            role: Mutex::new(role),
+            doorbells: cores.to_vec(),
+            posted: SegQueue::new(),
+        });
+        for (core, doorbell) in cores.iter().enumerate() {
             let hub = hub.clone();
-            reactor.start(core, Box::new(move |owner| Box::new(Carrier::new(hub, core, owner))));
+            doorbell.start(Box::new(move |owner| Box::new(Carrier::new(hub, core, owner))));
         }
         metrics::observe(&hub);
         hub
+    }
+
+    /// Has the role's first core run `task`, in the order of posting. The caller takes no lock.
+    pub fn post(&self, task: impl FnOnce(&mut R, Instant) + Send + 'static) {
+        self.posted.push(Box::new(task));
+        self.doorbells[0].ring();
+    }
+
+    pub(super) fn run_posted(&self, role: &mut R, now: Instant) {
+        for _ in 0..self.posted.len() {
+            let Some(task) = self.posted.pop() else { return };
+            task(role, now);
+        }
     }
 
     /// Runs `work` under the lock, then wakes the cores and tasks that it gave something to do.

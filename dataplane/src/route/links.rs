@@ -1,7 +1,7 @@
 //! What a role and the cores share: an outbox for each link, and orders for each core.
 
 use super::outbox::{Outbox, Pool};
-use super::{Door, Handshakes, Way};
+use super::{Accepting, Door, Handshakes, Way};
 use crate::Route;
 use slotmap::SlotMap;
 use smallvec::SmallVec;
@@ -38,7 +38,7 @@ struct Link {
 }
 
 pub(super) enum Order {
-    Listen(OwnedFd, Door),
+    Listen(OwnedFd, Accepting),
     StopListening,
     /// Takes on a connection that was accepted elsewhere, for a link if it has one already.
     Adopt(OwnedFd, Door, Option<LinkId>),
@@ -111,12 +111,29 @@ impl Links {
     }
 
     pub fn listen(&mut self, listener: OwnedFd, handshakes: Handshakes) {
-        self.order(0, Order::Listen(listener, Door { route: Route::Tcp, handshakes }));
+        let door = Door { route: Route::Tcp, handshakes };
+        self.order(0, Order::Listen(listener, Accepting::Here(door)));
+    }
+
+    /// Gives each accepted socket to `take`, outside the role's lock, for another role to [adopt](Links::adopt).
+    pub fn listen_for(
+        &mut self,
+        listener: OwnedFd,
+        take: impl Fn(OwnedFd) + Send + Sync + 'static,
+    ) {
+        self.order(0, Order::Listen(listener, Accepting::Elsewhere(Arc::new(take))));
+    }
+
+    /// Treats a socket as if this role had accepted it: it gets a link when its handshake is over.
+    pub fn adopt(&mut self, socket: OwnedFd, route: Route, handshakes: Handshakes) {
+        let core = self.next_core();
+        self.order(core, Order::Adopt(socket, Door { route, handshakes }, None));
     }
 
     /// For a socket from [`super::shm::listen`].
     pub fn listen_for_rings(&mut self, listener: OwnedFd, handshakes: Handshakes) {
-        self.order(0, Order::Listen(listener, Door { route: Route::Shm, handshakes }));
+        let door = Door { route: Route::Shm, handshakes };
+        self.order(0, Order::Listen(listener, Accepting::Here(door)));
     }
 
     pub fn stop_listening(&mut self) {

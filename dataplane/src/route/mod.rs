@@ -60,6 +60,14 @@ struct Door {
     handshakes: Handshakes,
 }
 
+/// What becomes of the connections of a listening socket.
+#[derive(Clone)]
+enum Accepting {
+    /// The role's own cores take them in turn.
+    Here(Door),
+    Elsewhere(Arc<dyn Fn(std::os::fd::OwnedFd) + Send + Sync>),
+}
+
 /// How a link was opened, and to whom.
 pub(crate) struct Opened {
     pub peer: Peer,

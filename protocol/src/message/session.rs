@@ -6,7 +6,7 @@ use crate::{Malformed, item};
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct ToPublisher {
-    #[prost(oneof = "Ask", tags = "1, 2, 3, 4, 5, 6, 7, 8")]
+    #[prost(oneof = "Ask", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9")]
     pub ask: Option<Ask>,
 }
 
@@ -33,6 +33,9 @@ pub enum Ask {
     /// Which subscribers are slow?
     #[prost(message, tag = "8")]
     Laggards(Empty),
+    /// The newest version of the session's items that this subscriber reads. Without it, that is 1.
+    #[prost(uint32, tag = "9")]
+    Version(u32),
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
