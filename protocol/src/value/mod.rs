@@ -1,11 +1,35 @@
 //! Values, owned and borrowed.
 
+mod body;
+mod collections;
 mod decode;
 mod encode;
+mod measure;
+mod record;
+mod writer;
 
-pub use decode::{ArrayRef, MapRef, decode, decode_exact, is_wide_number, measure};
-pub use encode::{Encode, ValueError, encode, encode_update};
+pub use collections::{ArrayRef, MapRef};
+pub use decode::{decode, decode_checked, decode_exact, decode_with};
+pub use encode::{Encode, ValueError, encode, encode_packed, encode_update};
+pub use measure::{is_wide_number, measure, measure_with};
+pub use record::local::{local_shape, local_shape_count};
+pub use record::packed::{expand, shape_id};
+pub use record::read::{Record, RecordError};
+pub use record::shape::{NO_SHAPES, Shape, Shapes};
 pub use rust_decimal::Decimal;
+pub use tautline_derive::Record;
+
+/// What the code from `#[derive(Record)]` uses. It is not a stable interface.
+#[doc(hidden)]
+pub mod derived {
+    pub use super::encode::{Put, ValueError, put_key};
+    pub use super::record::field::{Field, Layout, ReadField};
+    pub use super::record::kind::Kind;
+    pub use super::record::local::LocalShape;
+    pub use super::record::read::ByName;
+    pub use super::record::write::{Fields, put_map, put_record};
+    pub use super::writer::{Prefix, Writer};
+}
 
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
@@ -33,6 +57,8 @@ pub(crate) mod tag {
     pub const ERROR: u8 = 18;
     pub const ARRAY: u8 = 19;
     pub const MAP: u8 = 20;
+    /// A packed record. It never stands inside another value.
+    pub const RECORD: u8 = 21;
 }
 
 /// Seconds since 1970 of the first and last datetime: 0000-01-01 and 9999-12-30, UTC.
@@ -94,6 +120,32 @@ macro_rules! values {
                     Self::Map(map) => {
                         Value::Map(map.iter().map(|(k, v)| (k.into(), v.to_value())).collect())
                     }
+                }
+            }
+        }
+
+        impl<'a> ValueRef<'a> {
+            /// Borrows a value, unless it is an array or a map, which have no encoding to borrow.
+            fn of_scalar(value: &'a Value) -> Option<Self> {
+                match value {
+                    Value::Null => Some(Self::Null),
+                    $(Value::$variant(plain) => Some(Self::$variant(*plain)),)*
+                    Value::String(text) => Some(Self::String(text)),
+                    Value::Bytes(bytes) => Some(Self::Bytes(bytes)),
+                    Value::Error(text) => Some(Self::Error(text)),
+                    Value::Array(_) | Value::Map(_) => None,
+                }
+            }
+
+            fn type_name(self) -> &'static str {
+                match self {
+                    Self::Null => "null",
+                    $(Self::$variant(_) => $name,)*
+                    Self::String(_) => "string",
+                    Self::Bytes(_) => "bytes",
+                    Self::Error(_) => "error",
+                    Self::Array(_) => "array",
+                    Self::Map(_) => "map",
                 }
             }
         }
