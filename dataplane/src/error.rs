@@ -6,7 +6,7 @@ use tautline_identity::SettingsError;
 use tautline_protocol::Malformed;
 use tautline_protocol::message::{Code, Refusal};
 use tautline_protocol::path::PathError;
-use tautline_protocol::value::ValueError;
+use tautline_protocol::value::{RecordError, ValueError};
 
 /// A result with an [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -102,6 +102,12 @@ macro_rules! kinds {
     )*};
 }
 kinds!(PathError => InvalidPath, SettingsError => Config, ValueError => Limit, Malformed => Protocol);
+
+impl From<RecordError> for Error {
+    fn from(cause: RecordError) -> Self {
+        Self::new(ErrorKind::Protocol, cause)
+    }
+}
 
 #[doc(hidden)]
 impl From<Refusal> for Error {

@@ -75,7 +75,11 @@ pub use subscriber::{
 pub use tautline_identity::settings::{Driver, Idle, Route};
 pub use tautline_protocol::path::{Path, PathError};
 pub use tautline_protocol::pattern::Pattern;
-pub use tautline_protocol::value::{ArrayRef, Decimal, Encode, MapRef, Value, ValueRef};
+#[doc(hidden)]
+pub use tautline_protocol::value::derived as __derived;
+pub use tautline_protocol::value::{
+    ArrayRef, Decimal, Encode, MapRef, Record, RecordError, Value, ValueRef,
+};
 
 /// Serves this process's figures for Prometheus at `/metrics`, and `/health`, from a thread of its
 /// own until the process ends. Gives the address that it got. Anyone who can reach it can read them.
