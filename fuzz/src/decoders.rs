@@ -27,7 +27,7 @@ const NESTED: &str = r#"/a|array|[1,-2.5e3,"é\n",[null,true],{"k":{"$decimal":"
 
 pub const ALL: [Decoder; 9] = [
     ("frames", frames, sealed_frames),
-    ("values", values, nested_value),
+    ("values", values, value_and_record),
     ("messages", messages, request),
     ("handshakes", handshakes, hello),
     ("connect_packet", connect_packet, call),
@@ -86,9 +86,59 @@ fn nested_value() -> Vec<u8> {
     encoded(&value)
 }
 
+#[derive(tautline::Record)]
+struct Sample<'a> {
+    a: f64,
+    b: Option<&'a str>,
+    c: [Option<[u8; 2]>; 2],
+    d: value::Decimal,
+    e: [bool; 2],
+    f: std::time::SystemTime,
+}
+
+fn value_and_record() -> Vec<u8> {
+    let sample = Sample {
+        a: 1.5,
+        b: Some("é"),
+        c: [None, Some([1, 2])],
+        d: value::Decimal::ONE,
+        e: [true, false],
+        f: std::time::UNIX_EPOCH,
+    };
+    let mut record = Vec::new();
+    value::encode_packed(&mut record, &sample).unwrap();
+    let definition = value::local_shape(value::shape_id(&record).unwrap()).definition();
+    [&nested_value(), &[definition.len() as u8][..], definition, &record].concat()
+}
+
+/// One byte for the length of a shape's definition, the definition, and a record of that shape.
+fn shape_and_record(bytes: &[u8]) -> Option<()> {
+    let (&length, rest) = bytes.split_first()?;
+    let (definition, record) = rest.split_at_checked(length.into())?;
+    let id = value::shape_id(record).unwrap_or(0);
+    let mut shapes = value::Shapes::default();
+    shapes.define(id, definition).ok()?;
+    if let Ok(unchecked) = value::decode_with(record, &shapes) {
+        let _ = unchecked.to_record::<Sample>();
+    }
+    value::measure_with(record, &shapes).ok()??;
+    let packed = value::decode_with(record, &shapes).expect("what measures must decode");
+    value::shape_id(record)?;
+
+    let mut expanded = Vec::new();
+    value::expand(record, shapes.get(id)?, &mut expanded);
+    let plain = value::decode_exact(&expanded).expect("a record expands to a sound map");
+    assert_eq!(packed, plain);
+    assert_eq!(encoded(&packed.to_value()), expanded);
+    assert!(packed.to_record::<Sample>().is_err() || plain.to_record::<Sample>().is_ok());
+    Some(())
+}
+
+/// A value, and then what [`shape_and_record`] takes.
 fn values(bytes: &[u8]) -> bool {
     let _ = item::next(bytes, 1 << 20);
     let Ok(Some(length)) = value::measure(bytes) else { return false };
+    shape_and_record(&bytes[length..]);
     let value =
         value::decode_exact(&bytes[..length]).expect("what measures must decode").to_value();
     assert_eq!(

@@ -2,8 +2,15 @@
 
 mod collections;
 mod handshake;
+mod records;
+mod scalars;
+mod shapes;
 mod text;
 mod wire;
+
+// The derive names the `tautline` crate, which is built on this one. These stand in for it.
+extern crate self as tautline;
+use tautline_protocol::value::{Encode, Record, RecordError, derived as __derived};
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
