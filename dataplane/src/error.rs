@@ -62,6 +62,10 @@ impl Error {
         Self::new(ErrorKind::Io, format_args!("{what}: {}", cause.into()))
     }
 
+    pub(crate) fn timed_out(timeout: std::time::Duration) -> Self {
+        Self::new(ErrorKind::TimedOut, format_args!("no answer within {timeout:.1?}"))
+    }
+
     pub(crate) fn closed() -> Self {
         Self::new(ErrorKind::Closed, "it has been shut down")
     }

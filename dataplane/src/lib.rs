@@ -33,8 +33,6 @@ mod config;
 #[cfg(feature = "servers")]
 mod edge;
 mod error;
-mod last;
-mod paged;
 mod pending;
 mod publisher;
 mod reactor;
@@ -70,11 +68,12 @@ pub use publisher::{
 };
 pub use reactor::Reactor;
 pub use subscriber::{
-    Event, Events, Member, Options, PublisherInfo, Subscriber, Subscription, Update, Updates,
+    Event, Events, LastValue, Member, Options, PublisherInfo, Subscriber, Subscription, Update, Updates,
 };
 pub use tautline_identity::settings::{Driver, Idle, Route};
 pub use tautline_protocol::path::{Path, PathError};
 pub use tautline_protocol::pattern::Pattern;
+pub use tautline_protocol::stamp::Position;
 #[doc(hidden)]
 pub use tautline_protocol::value::derived as __derived;
 pub use tautline_protocol::value::{

@@ -29,7 +29,7 @@ pub fn scribble_on_a_ring(words: impl Iterator<Item = (u32, u32)>) -> crate::Res
     for (offset, word) in words {
         // Writing past its end fails, since it cannot grow.
         let _ = file.write_at(&word.to_le_bytes(), offset.into());
-        ring.write(&[1; 40_000]).and(ring.read(&mut read, 1 << 20))?;
+        ring.writer.write(&[1; 40_000]).and(ring.reader.read(&mut read, 1 << 20))?;
     }
     Ok(read.len())
 }

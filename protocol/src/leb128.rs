@@ -12,6 +12,12 @@ pub fn put(out: &mut Vec<u8>, mut n: u32) {
     out.push(n as u8);
 }
 
+/// The bytes that a number below 2^28 takes.
+#[inline(always)]
+pub fn width(n: u32) -> usize {
+    1 + usize::from(n >= 1 << 7) + usize::from(n >= 1 << 14) + usize::from(n >= 1 << 21)
+}
+
 /// A number below 2^28, already encoded.
 #[derive(Clone, Copy)]
 pub struct Short {
@@ -76,6 +82,7 @@ mod tests {
             let (short, mut expected) = (Short::new(n), Vec::new());
             put(&mut expected, n);
             assert_eq!(short.bits().to_le_bytes()[..short.width()], expected);
+            assert_eq!(width(n), expected.len());
             assert_eq!(get(&expected), Ok(Some((n, expected.len()))));
         }
     }

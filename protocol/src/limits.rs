@@ -43,3 +43,5 @@ const _: () = {
     assert!(RECORD_BYTES + names + tags_and_lengths <= VALUE_BYTES);
     assert!(RECORD_ELEMENTS <= ELEMENTS && FIELD_NESTING < NESTING);
 };
+/// Paths that the writes of one session name by a number at once.
+pub const ALIASES: u32 = 256;

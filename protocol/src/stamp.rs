@@ -20,7 +20,7 @@ pub mod tag {
 }
 
 /// The id of the items that need none.
-const NO_ID: u8 = 1;
+pub(crate) const NO_ID: u8 = 1;
 /// The length of [`time_item`].
 pub const TIME_ITEM_BYTES: usize = 10;
 /// The most that [`Stamp::put_change`] appends.
@@ -159,6 +159,15 @@ pub fn time_item(nanos: u64) -> [u8; TIME_ITEM_BYTES] {
     let mut item = [NO_ID, tag::TIME, 0, 0, 0, 0, 0, 0, 0, 0];
     item[2..].copy_from_slice(&nanos.to_le_bytes());
     item
+}
+
+/// The time, if these bytes are a [`time_item`] and nothing else.
+#[inline(always)]
+pub fn time_in(items: &[u8]) -> Option<u64> {
+    match <[u8; TIME_ITEM_BYTES]>::try_from(items) {
+        Ok([NO_ID, tag::TIME, nanos @ ..]) => Some(u64::from_le_bytes(nanos)),
+        _ => None,
+    }
 }
 
 #[cfg(test)]

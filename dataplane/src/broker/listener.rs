@@ -13,7 +13,7 @@ use tautline_protocol::printable::Printable;
 use tautline_protocol::ticket::{self, CallId, SIGNAL_BYTES, Signal, TICKET_BYTES};
 
 /// Calls that are being answered at once. Further callers are told that nobody answered.
-const MAX_ANSWERING: usize = 4096;
+pub(crate) const MAX_ANSWERING: usize = 4096;
 /// The first wait is at most this, and each failure adds as much again.
 const BACKOFF_STEP: Duration = Duration::from_millis(500);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
@@ -29,6 +29,8 @@ pub(crate) struct Listener {
     reader: Reader<()>,
     stage: Stage,
     answering: AHashSet<LinkId>,
+    /// Dials each call, if another role is to serve it.
+    answer_elsewhere: Option<Box<dyn Fn(Way) + Send>>,
     failures: u32,
     /// The broker that failed last.
     avoid: String,
@@ -71,17 +73,22 @@ impl Listener {
         now: Instant,
     ) -> Self {
         links.tick_at(now);
-        let (reader, answering, failures, avoid) = Default::default();
         Self {
             routes,
             handshakes,
             keepalive,
-            reader,
+            reader: Reader::default(),
             stage: Stage::Resting(now),
-            answering,
-            failures,
-            avoid,
+            answering: AHashSet::new(),
+            answer_elsewhere: None,
+            failures: 0,
+            avoid: String::new(),
         }
+    }
+
+    /// `answer` keeps to [`MAX_ANSWERING`] by itself.
+    pub fn answering_with(self, answer: impl Fn(Way) + Send + 'static) -> Self {
+        Self { answer_elsewhere: Some(Box::new(answer)), ..self }
     }
 
     pub fn owns(&self, link: LinkId) -> bool {
@@ -161,12 +168,12 @@ impl Listener {
         {
             rest = after;
             if signal == Signal::Call as u8 && self.answering.len() < MAX_ANSWERING {
-                self.answering.insert(parts.links.dial(vec![way(
-                    ticket,
-                    *call,
-                    self.handshakes.clone(),
-                    self.keepalive,
-                )]));
+                let way = way(ticket, *call, self.handshakes.clone(), self.keepalive);
+                if let Some(answer) = &self.answer_elsewhere {
+                    answer(way);
+                } else {
+                    self.answering.insert(parts.links.dial(vec![way]));
+                }
             } else if signal == Signal::Replaced as u8 {
                 parts.links.abort(*link);
                 let cause = Error::new(

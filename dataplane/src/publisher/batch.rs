@@ -1,35 +1,38 @@
-//! Batches: updates encoded as they will travel, waiting for a flush.
+//! Batches: updates encoded as they will travel, and the flush that appends them to the log.
 
-use super::flush::Wait;
-use super::table::Key;
+use super::cores::bits;
+use super::flow::{Stall, Wait};
 use super::{Published, Publisher};
+use crate::reactor::wall_clock;
 use crate::{Encode, Error, ErrorKind, Result};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
+use tautline_identity::metrics;
 use tautline_identity::settings::LONGEST;
-use tautline_protocol::value;
+use tautline_session::batch::{Flush, Latest, Refused};
+use tautline_session::log::Writer;
 
 const MAX_BATCH_BYTES: usize = 1 << 30;
-/// The most memory that a batch keeps, beyond four times what it last needed.
-const KEPT_BYTES: usize = 1 << 20;
+/// A larger flush is left to a threaded core, which can seal it while the next one is built.
+const OWN_TURN_BYTES: usize = 16 << 10;
+/// A core that is gathering small flushes is woken when this much waits for it.
+const GATHERED_BYTES: u64 = 256 << 10;
+/// Flushes that have sent everything themselves still run an inline core this often.
+const TURN_NANOS: u64 = 50_000;
 
 /// Updates that go out together, in order. Dropping a batch drops what was not flushed.
 pub struct Batch {
     publisher: Publisher,
-    encoded: Encoded,
-}
-
-#[derive(Default)]
-pub(super) struct Encoded {
-    pub bytes: Vec<u8>,
-    pub index: Vec<Entry>,
-}
-
-/// One update, which ends at `end` and starts where the one before it ends.
-#[derive(Clone, Copy)]
-pub(super) struct Entry {
-    pub key: Key,
-    pub end: u32,
+    flush: Flush,
+    writer: Writer,
+    /// The log's offset after its latest flush, and the one up to which there is known to be room.
+    end: u64,
+    room_until: u64,
+    allowance: Allowance,
+    /// When it last ran an inline core.
+    turned_at: u64,
+    latest: Latest,
 }
 
 /// What a flush did besides sending.
@@ -42,9 +45,47 @@ pub struct Flushed {
     pub discarded: usize,
 }
 
+/// The time that a thread may spend on the turns of threaded cores. Sending is quicker than waking
+/// a core, but a thread that flushes without a break is better off if the core sends many flushes
+/// at once. So the breaks between flushes pay for the turns.
+#[derive(Default)]
+struct Allowance {
+    nanos: i64,
+    /// When its latest flush began, or its turn ended.
+    busy_at: u64,
+}
+
+impl Allowance {
+    /// A shorter time between two flushes is no break.
+    const BREAK_NANOS: u64 = 250;
+    const MOST_NANOS: u64 = 100_000;
+
+    #[inline(always)]
+    fn earn(&mut self, now: u64) {
+        let pause = now.saturating_sub(self.busy_at + Self::BREAK_NANOS).min(Self::MOST_NANOS);
+        self.nanos = (self.nanos + pause as i64).min(Self::MOST_NANOS as i64);
+        self.busy_at = now;
+    }
+
+    fn spend(&mut self, now: u64) {
+        let turn = now.saturating_sub(self.busy_at).min(Self::MOST_NANOS / 4);
+        self.nanos -= (turn + Self::BREAK_NANOS) as i64;
+        self.busy_at = now;
+    }
+}
+
 impl Batch {
     pub(super) fn new(publisher: Publisher) -> Self {
-        Self { publisher, encoded: Encoded::default() }
+        Self {
+            flush: Flush::default(),
+            writer: publisher.0.cores.common.log.writer(),
+            end: 0,
+            room_until: 0,
+            allowance: Allowance::default(),
+            turned_at: 0,
+            latest: Latest::default(),
+            publisher,
+        }
     }
 
     /// Adds a change of `path`.
@@ -54,55 +95,31 @@ impl Batch {
     /// The batch is then as it was.
     #[inline(always)]
     pub fn update(&mut self, path: &Published, value: impl Encode) -> Result<()> {
-        self.push(path, path.key, value)
+        if !Arc::ptr_eq(&path.publisher.0, &self.publisher.0) {
+            return Err(foreign_path());
+        }
+        self.flush.push(path.key, &value, MAX_BATCH_BYTES).map_err(refused)
     }
 
     /// Adds a change that the flush leaves out if the path already has this value, bit for bit.
     #[inline]
     pub fn update_if_changed(&mut self, path: &Published, value: impl Encode) -> Result<()> {
-        self.push(path, path.key.conditional(), value)
-    }
-
-    #[inline(always)]
-    fn push(&mut self, path: &Published, key: Key, value: impl Encode) -> Result<()> {
-        let bytes = &mut self.encoded.bytes;
-        let encoded = value::encode_update(bytes, path.wire_id, &value);
-        let (end, ours) = (bytes.len(), Arc::ptr_eq(&path.publisher.0, &self.publisher.0));
-        if encoded.is_err() || end > MAX_BATCH_BYTES || !ours {
-            return Err(self.take_back(encoded.err(), ours));
-        }
-        self.encoded.index.push(Entry { key, end: end as u32 });
+        self.update(path, value)?;
+        self.flush.make_conditional();
         Ok(())
-    }
-
-    #[cold]
-    fn take_back(&mut self, cause: Option<value::ValueError>, ours: bool) -> Error {
-        let Encoded { bytes, index } = &mut self.encoded;
-        bytes.truncate(index.last().map_or(0, |entry| entry.end as usize));
-        match cause {
-            Some(cause) => cause.into(),
-            None if ours => Error::new(
-                ErrorKind::Limit,
-                "the batch would pass the limit of 1 GiB; flush it first",
-            ),
-            None => Error::new(
-                ErrorKind::NotFound,
-                "the path belongs to another publisher than the batch",
-            ),
-        }
     }
 
     /// The number of updates.
     pub fn len(&self) -> usize {
-        self.encoded.index.len()
+        self.flush.len()
     }
 
     /// Whether there are no updates.
     pub fn is_empty(&self) -> bool {
-        self.len() == 0
+        self.flush.is_empty()
     }
 
-    /// Sends the updates and empties the batch.
+    /// Stamps the updates with the time, sends them and empties the batch.
     ///
     /// If one of their subscribers is full, this first waits for it, up to the flush timeout, and
     /// then evicts it.
@@ -111,32 +128,155 @@ impl Batch {
         self.flush_timeout(self.publisher.0.flush_timeout)
     }
 
-    /// As [`Batch::flush`], with another timeout. Zero never waits.
+    /// As [`Batch::flush`], with another timeout. Zero never waits for a subscriber.
     pub fn flush_timeout(&mut self, timeout: Duration) -> Result<Flushed> {
-        let mut wait = Wait::new(timeout.min(LONGEST));
-        let flushed = self
-            .publisher
-            .block_on(None, |state, waker| state.flush(&self.encoded, &mut wait, waker))?;
-        let turned = self.publisher.0.reactor.keep_turning();
-        self.encoded.clear();
-        turned.map(|()| flushed)
+        let evicted = if self.has_room() { 0 } else { self.wait_for_room(timeout)? };
+        Ok(Flushed { evicted, discarded: self.append_and_send()? })
     }
 
     /// As [`Batch::flush`], without blocking the thread. If cancelled, it has sent nothing.
     pub async fn flush_async(&mut self) -> Result<Flushed> {
-        let mut wait = Wait::new(self.publisher.0.flush_timeout);
-        let flushed =
-            self.publisher.when(|state, waker| state.flush(&self.encoded, &mut wait, waker)).await;
-        flushed.inspect(|_| self.encoded.clear())
+        let shared = &*self.publisher.0;
+        let mut wait = Wait::new(shared.flush_timeout);
+        if !self.has_room() {
+            let room = std::future::poll_fn(|context| {
+                let concerns = |_, stall: &Stall| self.flush.concerns(&stall.ids.load());
+                let room = shared.cores.poll_room(&mut wait, &concerns, context.waker());
+                shared.reactor.submit_if_rung()?;
+                room
+            });
+            self.room_until = room.await?;
+        }
+        Ok(Flushed { evicted: wait.evicted, discarded: self.append_and_send()? })
+    }
+
+    #[inline(always)]
+    fn has_room(&self) -> bool {
+        self.end < self.room_until && self.publisher.0.cores.common.stalls.load(Relaxed) == 0
+    }
+
+    /// Gives the number evicted.
+    #[inline(never)]
+    fn wait_for_room(&mut self, timeout: Duration) -> Result<usize> {
+        let shared = &*self.publisher.0;
+        let mut wait = Wait::new(timeout.min(LONGEST));
+        let concerns = |_, stall: &Stall| self.flush.concerns(&stall.ids.load());
+        self.room_until = shared.cores.wait_for_room(&shared.reactor, &mut wait, &concerns)?;
+        Ok(wait.evicted)
+    }
+
+    /// Gives the number discarded.
+    #[inline(always)]
+    fn append_and_send(&mut self) -> Result<usize> {
+        let now = wall_clock();
+        let common = &*self.publisher.0.cores.common;
+        let count = self.flush.len();
+        let mut appended = None;
+        if count > 0 && !self.flush.has_conditions() {
+            appended = self.flush.append(now, &mut self.writer, &common.log, &common.generations);
+        }
+        let mut discarded = 0;
+        match appended {
+            Some(end) => self.end = end,
+            None => discarded = self.filter_and_append(now)?,
+        }
+        metrics::FLUSHED.add(count);
+        let sent = self.send(now);
+        if self.writer.take_rolled() {
+            self.tend_log();
+        }
+        self.flush.clear();
+        sent.map(|()| discarded)
+    }
+
+    /// Leaves out what has been unpublished, and what is conditional and unchanged.
+    #[cold]
+    fn filter_and_append(&mut self, now: u64) -> Result<usize> {
+        let common = &*self.publisher.0.cores.common;
+        // A comparison needs the last values, and the table's lock keeps them still.
+        let mut table = self.flush.has_conditions().then(|| common.table.lock());
+        let mut discarded = 0;
+        loop {
+            let epoch = common.generations.epoch();
+            common.check_open()?;
+            discarded += self.flush.drop_unpublished(epoch, &common.generations);
+            if let Some(table) = table.as_mut().filter(|_| self.flush.has_conditions()) {
+                table.follow_all(&common.log);
+                self.flush.drop_unchanged(&table.last, &mut self.latest);
+            }
+            if self.flush.is_empty() {
+                return Ok(discarded);
+            }
+            let appended = self.flush.append(now, &mut self.writer, &common.log, &common.generations);
+            if let Some(end) = appended {
+                self.end = end;
+                return Ok(discarded);
+            }
+        }
+    }
+
+    /// Has the cores that are idle follow the log, on this thread if that is quicker than waking them.
+    #[inline(always)]
+    fn send(&mut self, now: u64) -> Result<()> {
+        let shared = &*self.publisher.0;
+        let idle = shared.cores.common.log.idle_readers();
+        if shared.reactor.is_inline() {
+            let is_sent = idle == 0 || self.take_turn(0);
+            if is_sent && now.abs_diff(self.turned_at) < TURN_NANOS {
+                return shared.reactor.submit_if_rung();
+            }
+            self.turned_at = now;
+            return shared.reactor.keep_turning();
+        }
+        self.allowance.earn(now);
+        if idle == 0 {
+            return Ok(());
+        }
+        if idle.count_ones() > 2 || self.allowance.nanos <= 0 || self.flush.bytes() > OWN_TURN_BYTES {
+            shared.cores.wake_idle();
+            return Ok(());
+        }
+        for core in bits(idle) {
+            self.take_turn(core);
+        }
+        self.allowance.spend(wall_clock());
+        Ok(())
+    }
+
+    /// Says whether that has sent everything. If not, the core has been woken.
+    #[inline(always)]
+    fn take_turn(&self, core: usize) -> bool {
+        let cores = &self.publisher.0.cores;
+        let is_sent = cores.shards[core].try_with(|shard| shard.take_turn()).unwrap_or(false);
+        if !is_sent {
+            cores.wake(core);
+        }
+        is_sent
+    }
+
+    #[inline(never)]
+    fn tend_log(&self) {
+        let cores = &self.publisher.0.cores;
+        cores.common.trim_after_roll(self.end);
+        for (shard, progress) in cores.shards.iter().zip(&cores.common.progress) {
+            if self.end.saturating_sub(progress.needed_from()) >= GATHERED_BYTES {
+                shard.alert();
+            }
+        }
     }
 }
 
-impl Encoded {
-    pub fn clear(&mut self) {
-        if self.bytes.capacity() > KEPT_BYTES + 4 * self.bytes.len() {
-            *self = Self::default();
+#[cold]
+fn foreign_path() -> Error {
+    Error::new(ErrorKind::NotFound, "the path belongs to another publisher than the batch")
+}
+
+#[cold]
+fn refused(cause: Refused) -> Error {
+    match cause {
+        Refused::Value(cause) => cause.into(),
+        Refused::Full => {
+            Error::new(ErrorKind::Limit, "the batch would pass the limit of 1 GiB; flush it first")
         }
-        self.bytes.clear();
-        self.index.clear();
     }
 }

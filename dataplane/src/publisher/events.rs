@@ -1,19 +1,10 @@
-//! What a publisher tells its application, and the queue in which that waits.
+//! What a publisher tells its application.
 
-use super::Publisher;
-use super::state::State;
-use crate::route::{LinkId, Links};
+use super::inbox::{Caller, Occurred};
+use super::{Client, Publisher};
 use crate::{Encode, Path, Result, ValueRef};
-use std::collections::VecDeque;
 use std::fmt;
-use std::net::SocketAddr;
-use std::sync::Arc;
-use std::task::{Poll, Waker};
-use tautline_protocol::printable::Printable;
 use tautline_protocol::value;
-
-const MAX_EVENTS: usize = 1 << 16;
-const MAX_WRITE_BYTES: usize = 256 << 20;
 
 /// Something that a subscriber did. [`Publisher::recv`] gives them in order.
 #[derive(Debug)]
@@ -41,44 +32,6 @@ pub enum PublisherEvent {
     },
 }
 
-/// A subscriber, as its publisher sees it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Client {
-    address: SocketAddr,
-    principal: Option<Arc<str>>,
-    pub(super) route: crate::Route,
-}
-
-impl Client {
-    pub(super) fn new(address: SocketAddr, route: crate::Route) -> Self {
-        Self { address, route, principal: None }
-    }
-
-    pub(super) fn identify(&mut self, principal: &str) {
-        self.principal = (!principal.is_empty()).then(|| principal.into());
-    }
-
-    /// Where its connection comes from. Through shared memory that is `127.0.0.1:0`.
-    pub fn address(&self) -> SocketAddr {
-        self.address
-    }
-
-    /// Who the control plane says that it is; `None` if it is anonymous.
-    pub fn principal(&self) -> Option<&str> {
-        self.principal.as_deref()
-    }
-}
-
-impl fmt::Display for Client {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let name = Printable(self.principal().unwrap_or("anonymous"));
-        match self.route {
-            crate::Route::Shm => write!(f, "{name} on this host"),
-            _ => write!(f, "{name} at {}", self.address),
-        }
-    }
-}
-
 /// A value that a subscriber has written. It changes nothing by itself: the application decides.
 /// Dropping it replies with null.
 pub struct WriteRequest {
@@ -86,7 +39,7 @@ pub struct WriteRequest {
     client: Client,
     value: Vec<u8>,
     reply: Vec<u8>,
-    session: (LinkId, u64),
+    caller: Caller,
     publisher: Publisher,
 }
 
@@ -126,8 +79,9 @@ impl Drop for WriteRequest {
         if self.reply.is_empty() {
             let _ = value::encode(&mut self.reply, &());
         }
-        let ((link, request), reply) = (self.session, std::mem::take(&mut self.reply));
-        self.publisher.act(|state| state.reply(link, request, Ok(reply)));
+        let shared = &self.publisher.0;
+        shared.cores.reply(self.caller, Ok(std::mem::take(&mut self.reply)));
+        shared.submit();
     }
 }
 
@@ -162,7 +116,13 @@ impl Demand {
 
 impl Drop for Demand {
     fn drop(&mut self) {
-        self.publisher.act(|state| state.end_demand(&self.path));
+        let shared = &self.publisher.0;
+        shared.cores.common.defaults.lock().demands.remove(&self.path);
+        for shard in shared.cores.shards.iter() {
+            let path = self.path.clone();
+            shard.post(move |shard, _| shard.end_demand(&path));
+        }
+        shared.submit();
     }
 }
 
@@ -172,105 +132,25 @@ impl fmt::Debug for Demand {
     }
 }
 
-/// An event as plain data. The public ones take the lock when dropped, so none exists under it.
-pub(super) enum Occurred {
-    Write {
-        link: LinkId,
-        request: u64,
-        path: Path,
-        client: Client,
-        value: Vec<u8>,
-    },
-    Demand(Path, Client),
-    Subscription(Path, Client, bool),
-    /// Only at an edge: a session has begun or ceased to want a pattern.
-    Interest(LinkId, crate::Pattern, bool),
-}
-
-impl Occurred {
-    pub fn hand_over(self, publisher: &Publisher) -> PublisherEvent {
-        let publisher = publisher.clone();
-        match self {
-            Self::Write { link, request, path, client, value } => {
-                let (session, reply) = ((link, request), Vec::new());
-                PublisherEvent::Write(WriteRequest {
-                    path,
-                    client,
-                    value,
-                    reply,
-                    session,
-                    publisher,
-                })
+impl PublisherEvent {
+    pub(super) fn new(occurred: Occurred, publisher: &Publisher) -> Self {
+        match occurred {
+            Occurred::Write { caller, path, client, value } => Self::Write(WriteRequest {
+                path,
+                client,
+                value,
+                reply: Vec::new(),
+                caller,
+                publisher: publisher.clone(),
+            }),
+            Occurred::Demand(path, client) => {
+                Self::Demand(Demand { path, client, publisher: publisher.clone() })
             }
-            Self::Interest(..) => unreachable!("an outlet has no public handle"),
-            Self::Demand(path, client) => {
-                PublisherEvent::Demand(Demand { path, client, publisher })
+            Occurred::Subscribed(path, client) => Self::Subscribed { path, client },
+            Occurred::Unsubscribed(path, client) => Self::Unsubscribed { path, client },
+            Occurred::Interest(..) | Occurred::Disinterest(..) => {
+                unreachable!("an outlet has no public handle")
             }
-            Self::Subscription(path, client, true) => PublisherEvent::Subscribed { path, client },
-            Self::Subscription(path, client, false) => {
-                PublisherEvent::Unsubscribed { path, client }
-            }
-        }
-    }
-
-    fn bytes(&self) -> usize {
-        if let Self::Write { value, .. } = self { value.len() } else { 0 }
-    }
-}
-
-#[derive(Default)]
-pub(super) struct Inbox {
-    pub reports_subscriptions: bool,
-    pub readers: Vec<Waker>,
-    events: VecDeque<Occurred>,
-    write_bytes: usize,
-}
-
-impl Inbox {
-    pub fn push(&mut self, event: Occurred, links: &mut Links) {
-        self.write_bytes += event.bytes();
-        self.events.push_back(event);
-        links.wake(self.readers.drain(..));
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.events.len() >= MAX_EVENTS
-    }
-
-    /// Writes take at most half of the places, so that they alone never hold up subscriptions.
-    pub fn has_room_for(&self, write_bytes: usize) -> bool {
-        self.events.len() < MAX_EVENTS / 2 && self.write_bytes + write_bytes <= MAX_WRITE_BYTES
-    }
-}
-
-impl State {
-    pub(super) fn next_event(&mut self, waker: Option<&Waker>) -> Poll<Result<Occurred>> {
-        let was_full = self.inbox.is_full();
-        let Some(event) = self.inbox.events.pop_front() else {
-            self.check_serving()?;
-            if let Some(waker) = waker
-                .filter(|&waker| !self.inbox.readers.iter().any(|other| other.will_wake(waker)))
-            {
-                self.inbox.readers.push(waker.clone());
-            }
-            return Poll::Pending;
-        };
-        self.inbox.write_bytes -= event.bytes();
-        if was_full && !self.inbox.is_full() {
-            let stalled = self.sessions.iter().filter(|(_, session)| !session.jobs.is_empty());
-            stalled
-                .map(|(link, _)| link)
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|link| self.schedule(link));
-        }
-        Poll::Ready(Ok(event))
-    }
-
-    pub(super) fn report_subscription(&mut self, link: LinkId, id: u32, joined: bool) {
-        if self.inbox.reports_subscriptions {
-            let (path, client) = (self.table.path(id).clone(), self.sessions[link].client.clone());
-            self.inbox.push(Occurred::Subscription(path, client, joined), &mut self.links);
         }
     }
 }

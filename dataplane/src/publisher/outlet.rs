@@ -1,43 +1,46 @@
-//! A publisher as an edge uses it: from a core, without ever blocking.
+//! A publisher as an edge uses it: from a core, without ever waiting for a subscriber.
 //!
 //! An edge has two. Its *mirror* holds what its subscribers want, and is offered as the `edge`
 //! route. Its *origin* holds what its clients publish, and registers those names like any publisher.
+//! Their logs carry the stamps of the publishers that the values came from.
 
-use super::batch::{Encoded, Entry};
-use super::events::Occurred;
-use super::flush::Wait;
-use super::session::weight;
-use super::state::State;
-use super::table::Key;
-use crate::route::{Handshakes, Hub, LinkId};
-use crate::{Path, Pattern, Reactor, Result};
+use super::cores::{Cores, SessionId};
+use super::flow::Wait;
+use super::inbox::{Caller, Occurred};
+use crate::route::Handshakes;
+use crate::{Path, Pattern, Pending, Reactor, Result, Route};
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 use tautline_identity::settings::Settings;
+use tautline_protocol::key::SecretKey;
 use tautline_protocol::message::control::Routes;
 use tautline_protocol::message::hello::Purpose;
-use tautline_protocol::message::session::{Subscribe, Tell};
-use tautline_protocol::message::{Code, Refusal};
 use tautline_protocol::path_map::{Then, Walk};
-use tautline_protocol::rights::Rights;
-use tautline_protocol::{leb128, pattern, value};
+use tautline_protocol::stamp::Stamp;
+use tautline_protocol::value;
+use tautline_session::batch::{Key, Relayed};
+use tautline_session::log::{Departure, Writer};
 
-/// The [`weight`] that one subscriber's patterns may have at an edge.
-pub(crate) const MAX_GATED_BYTES: usize = 256 << 20;
+/// Updates are appended once this much has gathered.
+const APPEND_BYTES: usize = 16 << 10;
 
 pub(crate) struct Outlet {
-    hub: Arc<Hub<State>>,
+    cores: Cores,
     handshakes: Handshakes,
-    batch: Encoded,
+    relayed: Relayed,
+    writer: Writer,
+    /// The log's offset after its latest updates, and the one up to which there is known to be room.
+    end: u64,
+    room_until: u64,
     wait: Option<Wait>,
     timeout: Duration,
 }
 
 /// A path of an outlet.
 #[derive(Clone, Copy)]
-pub(crate) struct Place(Key, leb128::Short);
+pub(crate) struct Place(Key);
 
 impl Place {
     pub fn index(self) -> usize {
@@ -48,228 +51,161 @@ impl Place {
 /// What an outlet's subscribers do.
 pub(crate) enum Asked {
     /// One has begun to want a pattern, and is held until [`Outlet::admit`].
-    Interest(LinkId, Pattern),
-    Disinterest(LinkId, Pattern),
-    Write {
-        caller: (LinkId, u64),
-        path: Path,
-        value: Vec<u8>,
-    },
+    Interest(SessionId, Pattern),
+    Disinterest(SessionId, Pattern),
+    Write { caller: Caller, path: Path, value: Vec<u8> },
 }
 
 impl Outlet {
     /// It is a mirror if `routes` name an edge.
     pub fn start(settings: &Settings, reactor: &Reactor, routes: Routes) -> Result<Self> {
-        let (mut state, timeout) =
-            (State::new(settings, reactor, Instant::now())?, settings.edge.flush_timeout.0);
-        state.is_mirror = !routes.edge.is_empty();
-        let purpose = if state.is_mirror { Purpose::Mirror } else { Purpose::Session };
-        let handshakes =
-            crate::route::handshakes(settings, purpose, state.directory.credentials.key.clone())?;
-        state.registrar.set_routes(Ok(routes), &mut state.links);
+        let is_mirror = !routes.edge.is_empty();
+        let cores = Cores::start(settings, reactor, Stamp::default(), is_mirror)?;
+        let purpose = if is_mirror { Purpose::Mirror } else { Purpose::Session };
+        let handshakes = crate::route::handshakes(settings, purpose, key_of(&cores))?;
+        cores.registration.with(|own| own.registrar.set_routes(Ok(routes), &mut own.links));
         Ok(Self {
-            hub: Hub::start(reactor, state),
             handshakes,
-            batch: Encoded::default(),
+            relayed: Relayed::default(),
+            writer: cores.common.log.writer(),
+            end: 0,
+            room_until: 0,
             wait: None,
-            timeout,
+            timeout: settings.edge.flush_timeout.0,
+            cores,
         })
     }
 
     /// Takes on the sockets that it is given.
     pub fn door(&self) -> impl Fn(OwnedFd) + Send + use<> {
-        let (hub, handshakes) = (self.hub.clone(), self.handshakes.clone());
-        move |socket| {
-            _ = hub
-                .with(|state| state.links.take_on(socket, crate::Route::Edge, handshakes.clone()))
-        }
+        self.cores.shards.acceptor(Route::Edge, self.handshakes.clone())
     }
 
-    pub fn key(&self) -> tautline_protocol::key::SecretKey {
-        self.hub.with(|state| state.directory.credentials.key.clone())
+    pub fn key(&self) -> SecretKey {
+        key_of(&self.cores)
     }
 
-    pub fn registered(&self, reactor: &Reactor) -> crate::Pending<()> {
-        let (pending, promise) = crate::Pending::new(reactor);
-        self.hub.with(|state| state.await_registration(promise));
+    pub fn registered(&self, reactor: &Reactor) -> Pending<()> {
+        let (pending, promise) = Pending::new(reactor);
+        self.cores.registration.with(|registration| registration.add_barrier(promise));
         pending
     }
 
     /// A mirror only leaves the resolver's list: a goodbye would say that its paths are gone.
     pub fn withdraw(&self) {
-        self.hub.with(|state| {
-            state.registrar.leave(&mut state.directory, &mut state.links, Instant::now())
-        });
+        self.cores.registration.with(|registration| registration.withdraw_names(Instant::now()));
     }
 
     /// Whether its subscribers have been sent everything.
     pub fn is_drained(&self) -> bool {
-        self.hub.with(|state| state.sessions.keys().all(|link| state.links.backlog(link) == 0))
-    }
-
-    fn after_flush<T>(&mut self, act: impl FnOnce(&mut State) -> T) -> T {
-        let result = self.hub.with(|state| (state.apply(&self.batch), act(state)).1);
-        self.batch.clear();
-        result
+        self.cores.shards.iter().all(|shard| shard.with(|shard| shard.is_drained()))
     }
 
     /// `value` is encoded and checked.
-    pub fn publish(&mut self, path: &Path, value: &[u8]) -> Result<Place> {
-        let key = self.after_flush(|state| {
-            state.insert(path, value).inspect(|key| state.table.set_writable(key.id, true))
-        })?;
-        Ok(Place(key, leb128::Short::new(key.id)))
+    pub fn publish(&mut self, path: &Path, value: &[u8], stamp: Stamp) -> Result<Place> {
+        self.relayed.stamp(stamp);
+        self.flush();
+        let key = self.cores.publish(path, value, None);
+        let key = key.inspect_err(|_| self.relayed.take_back(stamp))?;
+        self.cores.common.table.lock().set_writable(key.id, true);
+        self.room_until = 0;
+        Ok(Place(key))
     }
 
     #[inline]
-    pub fn update(&mut self, Place(key, wire_id): Place, value: &[u8]) {
-        let Encoded { bytes, index } = &mut self.batch;
-        let start = bytes.len();
-        bytes.extend_from_slice(&wire_id.bits().to_le_bytes());
-        bytes.truncate(start + wire_id.width());
-        bytes.extend_from_slice(value);
-        index.push(Entry { key, end: bytes.len() as u32 });
-        if bytes.len() >= 64 << 10 {
+    pub fn update(&mut self, Place(key): Place, value: &[u8], stamp: Stamp) {
+        self.relayed.push(key, value, stamp);
+        if self.relayed.bytes() >= APPEND_BYTES {
             self.flush();
         }
     }
 
     /// With `lost`, subscribers are told of a gap rather than that the path is gone.
-    pub fn remove(&mut self, Place(key, _): Place, lost: bool) {
-        self.after_flush(|state| {
-            state.remove(key.id, if lost { Tell::Gap(key.id) } else { Tell::Unpublished(key.id) })
-        });
+    pub fn remove(&mut self, Place(key): Place, lost: bool) {
+        self.flush();
+        self.cores.unpublish(key.id, if lost { Departure::Lost } else { Departure::Unpublished });
+        self.relayed.pass_position();
     }
 
     /// It never waits. The caller takes in no more while [`Outlet::has_room`] is false.
     pub fn flush(&mut self) {
-        if !self.batch.index.is_empty() {
-            self.after_flush(|_| ());
+        let common = &self.cores.common;
+        let Some(end) = self.relayed.append(&mut self.writer, &common.log) else { return };
+        self.end = end;
+        self.cores.wake_idle();
+        if self.writer.take_rolled() {
+            common.trim_after_roll(end);
         }
     }
 
     /// Whether no subscriber is full. One that stays full for the timeout is evicted.
     pub fn has_room(&mut self, waker: &Waker) -> bool {
-        let mut wait = self.wait.take().unwrap_or(Wait::new(self.timeout));
-        let has_room = self
-            .after_flush(|state| state.make_room(&mut wait, Some(waker), |_, _| true))
-            .is_ready();
-        self.wait = (!has_room).then_some(wait);
-        has_room
+        self.flush();
+        let is_clear = self.end < self.room_until && self.cores.common.stalls.load(Relaxed) == 0;
+        if !is_clear {
+            let wait = self.wait.get_or_insert_with(|| Wait::new(self.timeout));
+            match self.cores.poll_room(wait, &|_, _| true, waker) {
+                Poll::Ready(room) => self.room_until = room.unwrap_or(0),
+                Poll::Pending => return false,
+            }
+        }
+        self.wait = None;
+        true
     }
 
     /// The encoded value of a path.
-    pub fn value(&mut self, Place(key, wire_id): Place) -> Vec<u8> {
-        self.after_flush(|state| state.table.last.get(key.id)[wire_id.width()..].to_vec())
+    pub fn value(&mut self, Place(key): Place) -> (Vec<u8>, Stamp) {
+        self.flush();
+        let common = &self.cores.common;
+        let mut table = common.table.lock();
+        table.follow_all(&common.log);
+        (table.last.get(key.id).to_vec(), table.last.stamp(key.id))
     }
 
     pub fn matches(&self, pattern: &str) -> Vec<Path> {
-        let (mut walk, mut paths) = (Walk::new(pattern), Vec::new());
-        self.hub.with(|state| {
-            walk.advance(&state.table.ids, usize::MAX, |_, id| {
-                (paths.push(state.table.path(id).clone()), Then::Continue).1
-            })
+        let table = self.cores.common.table.lock();
+        let mut paths = Vec::new();
+        Walk::new(pattern).advance(&table.ids, usize::MAX, |_, id| {
+            paths.push(table.path(id).clone());
+            Then::Continue
         });
         paths
     }
 
     pub fn asked(&self, waker: &Waker) -> Vec<Asked> {
-        let next = |state: &mut State| match state.next_event(Some(waker)) {
-            Poll::Ready(Ok(Occurred::Interest(link, pattern, true))) => {
-                Some(Some(Asked::Interest(link, pattern)))
-            }
-            Poll::Ready(Ok(Occurred::Interest(link, pattern, false))) => {
-                Some(Some(Asked::Disinterest(link, pattern)))
-            }
-            Poll::Ready(Ok(Occurred::Write { link, request, path, value, .. })) => {
-                Some(Some(Asked::Write { caller: (link, request), path, value }))
-            }
-            Poll::Ready(Ok(_)) => Some(None),
-            _ => None,
-        };
-        self.hub.with(|state| std::iter::from_fn(|| next(state)).flatten().collect())
+        let mut asked = Vec::new();
+        while let Poll::Ready(Ok(event)) = self.cores.next_event(Some(waker)) {
+            asked.push(match event {
+                Occurred::Interest(session, pattern) => Asked::Interest(session, pattern),
+                Occurred::Disinterest(session, pattern) => Asked::Disinterest(session, pattern),
+                Occurred::Write { caller, path, value, .. } => Asked::Write { caller, path, value },
+                _ => continue,
+            });
+        }
+        asked
     }
 
     /// Serves a subscriber's pattern, now that the mirror has its current values.
-    pub fn admit(&mut self, link: LinkId, pattern: &Pattern) {
-        self.after_flush(|state| {
-            let Some(held) =
-                state.sessions.get_mut(link).and_then(|session| session.gated.get_mut(pattern))
-            else {
-                return;
-            };
-            held.take().into_iter().flatten().for_each(|(request, conflate)| {
-                state.accept_subscription(link, pattern.clone(), request, conflate)
-            });
-            state.schedule(link);
-        });
+    pub fn admit(&mut self, session: SessionId, pattern: &Pattern) {
+        self.flush();
+        let pattern = pattern.clone();
+        self.cores.shards[session.core].post(move |shard, _| shard.admit(session.link, &pattern));
     }
 
     /// Refuses a pattern that a subscriber has begun to want, and says whether it still could: an
     /// earlier wish for the same pattern may have had this one admitted.
-    pub fn turn_down(&self, link: LinkId, pattern: &Pattern, cause: &crate::Error) -> bool {
-        self.hub.with(|state| {
-            let gate = state.sessions.get_mut(link).and_then(|own| own.gated.get_mut(pattern));
-            let Some(gate) = gate else { return true };
-            let Some(held) = gate.take() else { return false };
-            state.ungate(link, pattern);
-            for (request, _) in held {
-                state.answer(link, request, Some(cause.to_refusal()));
-            }
-            true
-        })
+    pub fn turn_down(&self, session: SessionId, pattern: &Pattern, cause: &crate::Error) -> bool {
+        self.cores.shards[session.core].with_posted(|shard| shard.turn_down(session.link, pattern, cause))
     }
 
-    pub fn reply(&self, (link, request): (LinkId, u64), reply: Result<crate::Value>) {
+    pub fn reply(&self, caller: Caller, reply: Result<crate::Value>) {
         let mut encoded = Vec::new();
         let reply = reply.and_then(|reply| Ok(value::encode(&mut encoded, &reply)?));
-        self.hub.with(|state| {
-            state.reply(link, request, reply.map(|()| encoded).map_err(|cause| cause.to_refusal()))
-        });
+        let reply = reply.map(|()| encoded).map_err(|cause| cause.to_refusal());
+        self.cores.shards[caller.session.core].post(move |shard, _| shard.reply(caller, &reply));
     }
 }
 
-impl State {
-    /// A mirror holds a subscription until its edge has caught up with the pattern. Says whether it does.
-    pub(super) fn gate(
-        &mut self,
-        link: LinkId,
-        pattern: &Pattern,
-        Subscribe { request, conflate, .. }: &Subscribe,
-    ) -> bool {
-        let session = &mut self.sessions[link];
-        let usable = |granted: &tautline_protocol::grant::Granted| {
-            granted.allows_within(pattern::stem(pattern), Rights::SUBSCRIBE)
-        };
-        let (code, reason) = match session.gated.get_mut(pattern) {
-            Some(None) => return false,
-            Some(Some(held)) if held.len() < 16 => {
-                return (held.push((*request, *conflate)), true).1;
-            }
-            None if session
-                .grants
-                .as_ref()
-                .is_some_and(|grants| !grants.iter().any(|grant| usable(&grant.granted))) =>
-            {
-                (Code::Denied, "permission to subscribe is denied")
-            }
-            None if session.gated_bytes < MAX_GATED_BYTES => {
-                session.gated_bytes += weight(pattern);
-                session.gated.insert(pattern.clone(), Some(vec![(*request, *conflate)]));
-                self.inbox.push(Occurred::Interest(link, pattern.clone(), true), &mut self.links);
-                return true;
-            }
-            _ => (Code::Limit, "this subscriber holds as many subscriptions as the edge allows"),
-        };
-        self.answer(link, *request, Some(Refusal::new(code, reason)));
-        true
-    }
-
-    pub(super) fn ungate(&mut self, link: LinkId, pattern: &Pattern) {
-        let session = &mut self.sessions[link];
-        if session.gated.remove(pattern).is_some() {
-            session.gated_bytes -= weight(pattern);
-            self.inbox.push(Occurred::Interest(link, pattern.clone(), false), &mut self.links);
-        }
-    }
+fn key_of(cores: &Cores) -> SecretKey {
+    cores.registration.with(|registration| registration.directory.credentials.key.clone())
 }

@@ -1,6 +1,7 @@
 //! Making a publisher reachable by the route that its settings name.
 
-use super::state::State;
+use super::cores::{Cores, Shards};
+use super::registration::Registration;
 use super::uplink::Uplink;
 use crate::broker::listener::Listener;
 use crate::relay::receiver::{self, Owned};
@@ -11,76 +12,79 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Instant;
 use tautline_identity::settings::Settings;
+use tautline_protocol::key::SecretKey;
 use tautline_protocol::message::control::Routes;
 use tautline_protocol::message::hello::Purpose;
 
-/// Also gives the address that it advertises, if it listens.
-pub(super) fn start(
-    settings: &Settings,
-    reactor: &Reactor,
-    now: Instant,
-) -> Result<(Arc<Hub<State>>, Option<SocketAddr>)> {
-    let mut state = State::new(settings, reactor, now)?;
-    let handshakes =
-        route::handshakes(settings, Purpose::Session, state.directory.credentials.key.clone())?;
-    let (via, mut advertised) = (settings.publisher.via.map_or(Route::Tcp, |via| via.0), None);
-    let mut shm = String::new();
-    if matches!(via, Route::Tcp | Route::Shm)
-        || via != Route::Edge && settings.publisher.listen.is_some()
-    {
-        let (socket, bound) = tcp::listen(address::for_publisher(settings)?)?;
-        advertised = Some(address::advertised(settings, bound)?);
-        state.links.listen(socket, handshakes.clone());
-        match settings.publisher.shm.then(shm::listen) {
-            Some(Ok((socket, name))) => {
-                let key = state.directory.credentials.key.clone();
-                state.links.listen_for_rings(
-                    socket,
-                    route::handshakes_at(name.clone(), settings, Purpose::Session, key)?,
-                );
-                shm = name;
-            }
-            Some(Err(cause)) => tracing::info!("subscribers on this host will use TCP: {cause}"),
-            None => {}
-        }
-    }
-    let (tcp, service_principal) = (
-        advertised.map(|address| address.to_string()),
-        settings.identity.service_principal.clone(),
-    );
-    let routes = Routes {
-        tcp: tcp.unwrap_or_default(),
-        shm,
+/// Gives the address that it advertises, if it listens.
+pub(super) fn start(settings: &Settings, reactor: &Reactor, cores: &Cores) -> Result<Option<SocketAddr>> {
+    let key = cores.registration.with(|registration| registration.directory.credentials.key.clone());
+    let handshakes = route::handshakes(settings, Purpose::Session, key.clone())?;
+    let via = settings.publisher.via.map_or(Route::Tcp, |via| via.0);
+    let mut routes = Routes {
         clear: settings.clear,
-        service_principal: service_principal.unwrap_or_default(),
+        service_principal: settings.identity.service_principal.clone().unwrap_or_default(),
         ..Routes::default()
     };
-    match via {
-        Route::Broker => {
-            state.listener = Some(Listener::new(
-                routes.clone(),
-                handshakes.clone(),
-                settings.broker.keepalive.0,
-                &mut state.links,
-                now,
-            ))
+    let mut advertised = None;
+    let is_direct = matches!(via, Route::Tcp | Route::Shm);
+    if is_direct || via != Route::Edge && settings.publisher.listen.is_some() {
+        let (socket, bound) = tcp::listen(address::for_publisher(settings)?)?;
+        routes.tcp = advertised.insert(address::advertised(settings, bound)?).to_string();
+        listen(cores, socket, Route::Tcp, handshakes.clone());
+        if settings.publisher.shm {
+            routes.shm = listen_on_this_host(settings, cores, key)?;
         }
-        Route::Edge => (state.uplink = Some(Uplink::new(now)), state.links.tick_at(now)).0,
-        Route::Relay => {}
-        _ => state.registrar.set_routes(Ok(routes.clone()), &mut state.links),
     }
-    let hub = Hub::start(reactor, state);
     if via == Route::Relay {
-        let node = Box::new(RelayNode { hub: hub.clone(), routes, handshakes });
-        receiver::start(settings, reactor, node)
-            .inspect_err(|_| hub.with(|state| state.links.stop()))?;
+        let registration = cores.registration.clone();
+        let node = RelayNode { registration, shards: cores.shards.clone(), routes, handshakes };
+        receiver::start(settings, reactor, Box::new(node))?;
+        return Ok(advertised);
     }
-    Ok((hub, advertised))
+    let now = Instant::now();
+    cores.registration.with(|registration| match via {
+        Route::Broker => {
+            let shards = cores.shards.clone();
+            let keepalive = settings.broker.keepalive.0;
+            let listener = Listener::new(routes, handshakes, keepalive, &mut registration.links, now);
+            registration.listener = Some(listener.answering_with(move |way| {
+                shards.next().post(|shard, _| shard.answer_call(way));
+            }));
+        }
+        Route::Edge => {
+            registration.uplink = Some(Uplink::new(cores.shards[0].clone(), now));
+            registration.links.tick_at(now);
+        }
+        _ => registration.registrar.set_routes(Ok(routes), &mut registration.links),
+    });
+    Ok(advertised)
+}
+
+fn listen(cores: &Cores, socket: OwnedFd, route: Route, handshakes: Handshakes) {
+    let acceptor = cores.shards.acceptor(route, handshakes);
+    cores.registration.with(|registration| registration.links.listen_for(socket, acceptor));
+}
+
+/// Gives the name of its Unix socket, which is empty if it cannot have one.
+fn listen_on_this_host(settings: &Settings, cores: &Cores, key: SecretKey) -> Result<String> {
+    match shm::listen() {
+        Ok((socket, name)) => {
+            let handshakes = route::handshakes_at(name.clone(), settings, Purpose::Session, key)?;
+            listen(cores, socket, Route::Shm, handshakes);
+            Ok(name)
+        }
+        Err(cause) => {
+            tracing::info!("subscribers on this host will use TCP: {cause}");
+            Ok(String::new())
+        }
+    }
 }
 
 /// What its node on the relay route may do to it.
 struct RelayNode {
-    hub: Arc<Hub<State>>,
+    registration: Arc<Hub<Registration>>,
+    shards: Shards,
     /// Its other routes.
     routes: Routes,
     handshakes: Handshakes,
@@ -89,14 +93,17 @@ struct RelayNode {
 impl Owned for RelayNode {
     fn reachable(&self, node: Result<u64>) {
         let routes = node.map(|node| Routes { node, ..self.routes.clone() });
-        self.hub.with(|state| state.registrar.set_routes(routes, &mut state.links));
+        self.registration.with(|own| own.registrar.set_routes(routes, &mut own.links));
     }
 
     fn take_on(&self, socket: OwnedFd) {
-        self.hub.with(|state| state.links.take_on(socket, Route::Relay, self.handshakes.clone()));
+        let handshakes = self.handshakes.clone();
+        self.shards.next().post(|shard, _| {
+            shard.links.take_on(socket, Route::Relay, handshakes);
+        });
     }
 
     fn has_stopped(&self) -> bool {
-        self.hub.with(|state| state.links.is_stopped())
+        self.registration.is_stopped()
     }
 }

@@ -1,9 +1,13 @@
 //! Publishing through an edge: the publisher dials one, and serves it as its only subscriber.
+//!
+//! This finds the edge and keeps its token fresh. The session itself is a shard's, like any other.
 
-use super::state::State;
+use super::shard::Shard;
+use crate::broker::listener::Parts;
 use crate::resolver::{HOME, Notice, Reader};
-use crate::route::{LinkId, Way, tcp};
-use crate::{Error, Result, Route};
+use crate::route::{Hub, Way, tcp};
+use crate::{Error, Path, Result, Route};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tautline_protocol::handshake::Client;
 use tautline_protocol::key::{self, PublicKey};
@@ -11,8 +15,9 @@ use tautline_protocol::message::Empty;
 use tautline_protocol::message::control::{Credential, LoggedIn, Login, Patterns, Query, Response};
 use tautline_protocol::message::edge::Feeder;
 use tautline_protocol::message::hello::Purpose;
-use tautline_protocol::message::session::{Tell, ToSubscriber};
-use tautline_protocol::rights::Access;
+use tautline_protocol::message::session::Tell;
+use tautline_protocol::printable::Printable;
+use tautline_protocol::rights::{Access, Rights};
 
 /// How often the edge is given a fresh token.
 const RENEWAL: Duration = Duration::from_secs(10);
@@ -23,11 +28,13 @@ enum Question {
     Edges(String),
 }
 
-#[derive(Default)]
 pub(super) struct Uplink {
-    pub link: Option<LinkId>,
+    shard: Arc<Hub<Shard>>,
+    /// The shard has a session with an edge, or is opening one.
+    is_linked: bool,
+    may_dial: bool,
     /// What this publisher may do, once the control plane has said.
-    pub access: Option<Access>,
+    access: Option<Access>,
     reader: Reader<Question>,
     /// `None` while the control plane is being asked.
     due: Option<Instant>,
@@ -38,129 +45,119 @@ pub(super) struct Uplink {
 }
 
 impl Uplink {
-    pub fn new(now: Instant) -> Self {
+    pub fn new(shard: Arc<Hub<Shard>>, now: Instant) -> Self {
         Self {
+            shard,
+            is_linked: false,
+            may_dial: true,
+            access: None,
+            reader: Reader::default(),
             due: Some(now),
+            failures: 0,
+            edge: String::new(),
             feeder: Feeder(u64::from_le_bytes(key::random())),
-            ..Self::default()
         }
     }
-}
 
-impl State {
-    pub(super) fn is_uplink(&self, link: LinkId) -> bool {
-        self.uplink.as_ref().is_some_and(|uplink| uplink.link == Some(link))
+    pub fn forbids(&self, path: &Path) -> bool {
+        self.access.as_ref().is_some_and(|access| !access.allows(path, Rights::PUBLISH))
     }
 
-    pub(super) fn tick_uplink(&mut self, now: Instant) {
-        let Some(uplink) = &mut self.uplink else { return };
-        uplink.reader.tick(&mut self.directory, &mut self.links, now);
-        if uplink.due.take_if(|at| *at <= now).is_some() {
+    pub fn stop_dialling(&mut self) {
+        self.may_dial = false;
+    }
+
+    pub fn tick(&mut self, Parts { links, directory, .. }: Parts<'_>, now: Instant) {
+        self.reader.tick(directory, links, now);
+        if self.due.take_if(|at| *at <= now).is_some() {
             let query = Query::Login(Login { credential: Some(Credential::Own(Empty {})) });
-            uplink.reader.read(
-                Question::Token,
-                HOME,
-                query,
-                now,
-                (&mut self.directory, &mut self.links),
-                now,
-            );
+            self.reader.read(Question::Token, HOME, query, now, (directory, links), now);
         }
-        uplink.due.into_iter().for_each(|at| self.links.tick_at(at));
+        if let Some(at) = self.due {
+            links.tick_at(at);
+        }
     }
 
-    /// Takes the uplink's answers, and gives back every other notice.
-    pub(super) fn uplink_notice(&mut self, notice: Notice, now: Instant) -> Option<Notice> {
-        let Some(uplink) = &mut self.uplink else { return Some(notice) };
-        uplink.reader.notice(notice, &mut self.directory, &mut self.links, now)
+    /// Takes its own answers, and gives back every other notice.
+    pub fn notice(&mut self, notice: Notice, parts: Parts<'_>, now: Instant) -> Option<Notice> {
+        self.reader.notice(notice, parts.directory, parts.links, now)
     }
 
-    pub(super) fn work_uplink(&mut self, now: Instant) {
-        while let Some((question, _, answer)) =
-            self.uplink.as_mut().and_then(|uplink| uplink.reader.answers.pop_front())
-        {
+    pub fn work(&mut self, mut parts: Parts<'_>, now: Instant) {
+        while let Some((question, _, answer)) = self.reader.answers.pop_front() {
             let taken = answer.and_then(|mut pieces| {
-                self.take_answer(question, pieces.pop().unwrap_or_default(), now)
+                self.take_answer(question, pieces.pop().unwrap_or_default(), &mut parts, now)
             });
-            match (taken, &mut self.uplink) {
+            match taken {
+                Ok(()) => {}
                 // The edge decides how long a running stream outlives its token.
-                (Err(_), Some(Uplink { link: Some(_), due, .. })) => {
-                    self.links.tick_at(*due.insert(now + RENEWAL / 5))
-                }
-                (Err(cause), _) => self.uplink_failed(cause, now),
-                (Ok(()), _) => {}
+                Err(_) if self.is_linked => parts.links.tick_at(*self.due.insert(now + RENEWAL / 5)),
+                Err(cause) => self.failed(cause, &mut parts, now),
             }
         }
     }
 
-    fn take_answer(&mut self, question: Question, response: Response, now: Instant) -> Result<()> {
-        let (is_serving, Some(uplink)) = (self.is_serving(), &mut self.uplink) else {
-            return Ok(());
-        };
+    fn take_answer(
+        &mut self,
+        question: Question,
+        response: Response,
+        parts: &mut Parts<'_>,
+        now: Instant,
+    ) -> Result<()> {
         let token = match question {
             Question::Token => {
                 let LoggedIn { token, rules, .. } = response.login.unwrap_or_default();
-                uplink.access = Some(Access::from_rules(&rules));
-                if uplink.link.is_none() && is_serving {
+                self.access = Some(Access::from_rules(&rules));
+                if !self.is_linked && self.may_dial {
                     let query = Query::Edges(Patterns::default());
-                    uplink.reader.read(
-                        Question::Edges(token),
-                        HOME,
-                        query,
-                        now,
-                        (&mut self.directory, &mut self.links),
-                        now,
-                    );
+                    let to = (&mut *parts.directory, &mut *parts.links);
+                    self.reader.read(Question::Edges(token), HOME, query, now, to, now);
                     return Ok(());
                 }
                 token
             }
             // A failure can start a second search while a renewal is under way.
-            Question::Edges(token) if uplink.link.is_some() => token,
+            Question::Edges(token) if self.is_linked => token,
             Question::Edges(token) => {
-                let offers = response.offers.iter().filter_map(|offer| {
-                    Some((PublicKey::from_bytes(&offer.key)?, &offer.routes.as_ref()?.edge))
-                });
-                let chosen =
-                    offers.min_by_key(|(_, address)| (**address == uplink.edge, fastrand::u32(..)));
-                let (key, address) = chosen.ok_or_else(|| {
-                    tcp::broken("no edge has joined the cluster; start `taut edge`")
-                })?;
-                let terms = self.directory.credentials.peer_terms(Purpose::Feed, key, "");
-                let way = Way {
-                    route: Route::Edge,
-                    ..Way::tcp(address, move || Box::new(Client::new(terms())))
-                };
-                let link = self.links.dial(vec![way]);
-                (uplink.link, uplink.edge, uplink.feeder) =
-                    (Some(link), address.clone(), uplink.feeder.next());
-                self.links.send(link, &ToSubscriber::from(Tell::Feeder(uplink.feeder.0)));
+                self.dial(&response, parts)?;
                 token
             }
         };
-        self.links.tick_at(*uplink.due.insert(now + RENEWAL));
-        uplink.link.into_iter().for_each(|link| self.tell(link, Tell::Token(token.clone())));
+        parts.links.tick_at(*self.due.insert(now + RENEWAL));
+        self.shard.post(|shard, _| shard.tell_edge(Tell::Token(token)));
+        Ok(())
+    }
+
+    fn dial(&mut self, response: &Response, parts: &Parts<'_>) -> Result<()> {
+        let offers = response.offers.iter().filter_map(|offer| {
+            Some((PublicKey::from_bytes(&offer.key)?, &offer.routes.as_ref()?.edge))
+        });
+        let chosen = offers.min_by_key(|(_, address)| (**address == self.edge, fastrand::u32(..)));
+        let (key, address) = chosen
+            .ok_or_else(|| tcp::broken("no edge has joined the cluster; start `taut edge`"))?;
+        let terms = parts.directory.credentials.peer_terms(Purpose::Feed, key, "");
+        let way = Way::tcp(address, move || Box::new(Client::new(terms())));
+        self.is_linked = true;
+        self.edge.clone_from(address);
+        self.feeder = self.feeder.next();
+        let feeder = self.feeder;
+        self.shard.post(move |shard, _| shard.dial_edge(Way { route: Route::Edge, ..way }, feeder));
         Ok(())
     }
 
     /// The edge has subscribed, so what is published from now on reaches the cluster.
-    pub(super) fn uplink_works(&mut self) {
-        self.uplink.iter_mut().for_each(|uplink| uplink.failures = 0);
-        self.registrar.set_delegated(&mut self.links);
+    pub fn works(&mut self, parts: &mut Parts<'_>) {
+        self.failures = 0;
+        parts.registrar.set_delegated(parts.links);
     }
 
-    pub(super) fn uplink_failed(&mut self, cause: Error, now: Instant) {
-        let (is_serving, Some(uplink)) = (self.is_serving(), &mut self.uplink) else { return };
-        if uplink.link.take().is_some() && uplink.failures == 0 && is_serving {
-            tracing::warn!(
-                "lost the edge at {}: {cause}",
-                tautline_protocol::printable::Printable(&uplink.edge)
-            );
+    pub fn failed(&mut self, cause: Error, parts: &mut Parts<'_>, now: Instant) {
+        if std::mem::take(&mut self.is_linked) && self.failures == 0 && self.may_dial {
+            tracing::warn!("lost the edge at {}: {cause}", Printable(&self.edge));
         }
-        uplink.failures = (uplink.failures + 1).min(40);
-        self.links.tick_at(
-            *uplink.due.insert(now + (BACKOFF_STEP * uplink.failures).mul_f64(fastrand::f64())),
-        );
-        self.registrar.set_routes(Err(cause), &mut self.links);
+        self.failures = (self.failures + 1).min(40);
+        let rest = (BACKOFF_STEP * self.failures).mul_f64(fastrand::f64());
+        parts.links.tick_at(*self.due.insert(now + rest));
+        parts.registrar.set_routes(Err(cause), parts.links);
     }
 }

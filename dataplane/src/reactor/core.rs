@@ -1,22 +1,26 @@
 //! One core: a driver, the services on it, and the turn that runs them.
 
+use super::descriptor::Timer;
 use super::doorbell::Doorbell;
 use super::io::{self, Completion, Io, Owner, Token};
 use crate::{Driver, Error, Idle, Result};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
 use tautline_identity::metrics;
+
+/// How often a spinning core looks at a ring in one turn: a fraction of a microsecond.
+const SPINS: usize = 512;
 
 /// Something that owns descriptors on a core.
 pub(crate) trait Service {
     /// Takes note of a completion. Any I/O that follows from it belongs in [`Service::run`].
     fn complete(&mut self, token: Token, completion: Completion<'_>, now: Instant);
 
-    /// Takes in what has come through shared memory, as `complete` would, and says whether there was any.
-    fn poll_memory(&mut self, _now: Instant) -> bool {
-        false
+    /// Takes in what has come through shared memory, as `complete` would. It may look `spins` more times.
+    fn poll_memory(&mut self, _spins: usize, _now: Instant) -> Found {
+        Found::Nothing
     }
 
     /// Has whatever comes through shared memory wake the core. Says whether none has come meanwhile.
@@ -26,6 +30,19 @@ pub(crate) trait Service {
 
     /// Runs after completions, when the doorbell has rung, and at the time that it last asked for.
     fn run(&mut self, io: &mut dyn Io, now: Instant) -> Next;
+
+    /// Its descriptors are about to be closed under it, since the core is ending.
+    fn before_driver_ends(&mut self) {}
+}
+
+/// What has come through shared memory.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Found {
+    Nothing,
+    /// It is with the application, and that is all.
+    Delivered,
+    /// [`Service::run`] must follow it up.
+    Work,
 }
 
 pub(crate) enum Next {
@@ -50,6 +67,16 @@ pub(super) struct Core {
     pub doorbell: Arc<Doorbell>,
     idle: Idle,
     last_work: Instant,
+    /// Present once the application's own event loop waits for it.
+    timer: Option<Timer>,
+}
+
+impl Drop for Core {
+    fn drop(&mut self) {
+        for running in self.services.iter_mut().flatten() {
+            running.service.before_driver_ends();
+        }
+    }
 }
 
 impl Core {
@@ -63,7 +90,7 @@ impl Core {
         if idle != Idle::Sleep {
             io.expect_spinning();
         }
-        Ok(Self { io, services: Vec::new(), doorbell, idle, last_work: Instant::now() })
+        Ok(Self { io, services: Vec::new(), doorbell, idle, last_work: Instant::now(), timer: None })
     }
 
     pub fn driver(&self) -> Driver {
@@ -75,19 +102,15 @@ impl Core {
     pub fn turn(&mut self, until: Option<Instant>, mut now: Instant) -> Result<bool> {
         let mut worked = self.run_services(now);
 
-        let due =
-            self.services.iter().flatten().filter_map(|running| running.due).chain(until).min();
+        let due = self.due().into_iter().chain(until).min();
         let mut timeout = due.map(|due| due.saturating_duration_since(now));
         let spinning = match self.idle {
             Idle::Spin => true,
             Idle::SpinThenSleep(time) => worked || now < self.last_work + time,
             _ => false,
         };
-        let sleeps = timeout != Some(Duration::ZERO)
-            && !spinning
-            && !self.doorbell.has_rung()
-            && self.services.iter_mut().flatten().all(|running| running.service.may_sleep())
-            && self.doorbell.doze();
+        let may_wait = timeout != Some(Duration::ZERO);
+        let sleeps = may_wait && !spinning && self.doze();
         if !sleeps {
             timeout = Some(Duration::ZERO);
         }
@@ -96,21 +119,68 @@ impl Core {
             now = Instant::now();
         }
 
+        let mut has_completed = false;
         self.io.drain(&mut |owner, token, completion| {
+            has_completed = true;
             if let Some(running) = &mut self.services[usize::from(owner.0)] {
                 running.has_completions = true;
                 running.service.complete(token, completion, now);
             }
         });
+        let is_idle = spinning && may_wait && !worked && !has_completed;
+        let spins = if is_idle { SPINS / self.services.len().max(1) } else { 0 };
+        let mut found = Found::Nothing;
         for running in self.services.iter_mut().flatten() {
-            running.has_completions |= running.service.poll_memory(now);
+            let spins = if found == Found::Nothing { spins } else { 0 };
+            let own = running.service.poll_memory(spins, now);
+            running.has_completions |= own == Found::Work;
+            found = found.max(own);
         }
-        worked |= self.run_services(now);
+        worked |= found != Found::Nothing;
+        // Whatever else has come up can wait for the next turn, and the application should not.
+        if has_completed || found != Found::Delivered {
+            worked |= self.run_services(now);
+        }
         if worked {
             self.last_work = now;
             metrics::time_turn(now);
         }
         Ok(worked)
+    }
+
+    fn due(&self) -> Option<Instant> {
+        self.services.iter().flatten().filter_map(|running| running.due).min()
+    }
+
+    /// Has everything that needs the core wake it. Says whether nothing has come meanwhile.
+    fn doze(&mut self) -> bool {
+        !self.doorbell.has_rung()
+            && self.services.iter_mut().flatten().all(|running| running.service.may_sleep())
+            && self.doorbell.doze()
+    }
+
+    /// From now on one of these is readable whenever it should be run.
+    pub fn descriptors(&mut self) -> std::io::Result<[BorrowedFd<'_>; 2]> {
+        let timer = self.timer.take().map_or_else(Timer::new, Ok)?;
+        let timer: &Timer = self.timer.insert(timer);
+        Ok([self.io.descriptor()?, timer.as_fd()])
+    }
+
+    /// The application goes back to its own work, which may be to wait on the descriptors.
+    #[inline]
+    pub fn leave(&mut self) {
+        if self.timer.is_some() {
+            self.prepare_for_outside_wait();
+        }
+    }
+
+    fn prepare_for_outside_wait(&mut self) {
+        self.doorbell.wake_up();
+        let has_work = !self.doze() || self.io.expect_outside_wait();
+        let due = self.due().map(|due| due.saturating_duration_since(Instant::now()));
+        if let Some(timer) = &self.timer {
+            timer.set(if has_work { Some(Duration::ZERO) } else { due });
+        }
     }
 
     /// Takes turns without waiting until all that can be sent at once has been submitted.

@@ -54,6 +54,11 @@ impl Doorbell {
         self.state.load(Relaxed) != AWAKE && self.state.swap(AWAKE, AcqRel) == RUNG
     }
 
+    /// Takes back a [`Doorbell::doze`], unless it has rung since.
+    pub(super) fn wake_up(&self) {
+        let _ = self.state.compare_exchange(ASLEEP, AWAKE, AcqRel, Acquire);
+    }
+
     /// Whether the core may sleep: not if it has rung.
     pub(super) fn doze(&self) -> bool {
         self.state.compare_exchange(AWAKE, ASLEEP, AcqRel, Acquire).is_ok()

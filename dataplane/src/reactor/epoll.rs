@@ -193,6 +193,10 @@ impl Io for Epoll {
         )
     }
 
+    fn descriptor(&mut self) -> io::Result<BorrowedFd<'_>> {
+        Ok(self.poll.registry().as_fd())
+    }
+
     fn drain(&mut self, sink: &mut Sink<'_>) {
         for (token, completion) in self.completed.drain(..) {
             if let Some(slot) = self.slots.get(token) {

@@ -56,6 +56,11 @@ pub(crate) trait Io {
     /// Starts or stops receiving. Bytes already on their way still complete.
     fn receive(&mut self, token: Token, on: bool);
 
+    /// Whether bytes can still complete, after receiving has been stopped.
+    fn is_receiving(&self, _token: Token) -> bool {
+        false
+    }
+
     /// Sends all of `buffer`. Only one send may be in flight, since two could be reordered.
     fn send(&mut self, token: Token, buffer: Vec<u8>);
 
@@ -70,6 +75,14 @@ pub(crate) trait Io {
 
     /// Submits, then waits up to `timeout` for a completion or the doorbell.
     fn wait(&mut self, timeout: Option<Duration>) -> io::Result<()>;
+
+    /// A descriptor that becomes readable when a wait would end, after [`Io::expect_outside_wait`].
+    fn descriptor(&mut self) -> io::Result<BorrowedFd<'_>>;
+
+    /// The caller's own event loop is about to wait. Says whether there is work that it would not be told of.
+    fn expect_outside_wait(&mut self) -> bool {
+        self.has_work()
+    }
 
     /// Hands over the completions.
     fn drain(&mut self, sink: &mut Sink<'_>);

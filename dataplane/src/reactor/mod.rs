@@ -2,6 +2,7 @@
 
 mod buffer_ring;
 mod core;
+mod descriptor;
 mod doorbell;
 mod epoll;
 mod favourite;
@@ -12,7 +13,8 @@ mod tests;
 mod uring;
 pub(crate) mod workers;
 
-pub(crate) use self::core::{Next, Service, Starter};
+pub(crate) use self::core::{Found, Next, Service, Starter};
+pub(crate) use descriptor::{Descriptor, Signal};
 pub(crate) use doorbell::Doorbell;
 pub(crate) use io::{ACCEPT_REST, Completion, Interest, Io, Owner, Token};
 
@@ -129,6 +131,15 @@ impl Reactor {
         polled.unwrap_or_else(|| Err(Error::new(ErrorKind::Config, misuse)))
     }
 
+    #[inline]
+    pub(crate) fn is_inline(&self) -> bool {
+        self.0.threads.is_empty()
+    }
+
+    pub(crate) fn idle(&self) -> Idle {
+        self.0.idle
+    }
+
     pub(crate) fn doorbells(&self) -> &[Arc<Doorbell>] {
         &self.0.doorbells
     }
@@ -175,12 +186,7 @@ impl Reactor {
         mut poll: impl FnMut(&Waker) -> Poll<Result<T>>,
     ) -> Result<T> {
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        let timed_out = || {
-            Error::new(
-                ErrorKind::TimedOut,
-                format_args!("no answer within {:.1?}", timeout.unwrap_or_default()),
-            )
-        };
+        let timed_out = || Error::timed_out(timeout.unwrap_or_default());
         while simulated(|_| ()).is_some() {
             match poll(Waker::noop()) {
                 Poll::Ready(result) => return result,
@@ -222,17 +228,53 @@ impl Reactor {
         })
     }
 
+    /// If this thread is a core that never sleeps, runs it until `is_ready` holds or `timeout` has
+    /// passed. That takes no waker.
+    #[inline]
+    pub(crate) fn spin_until(&self, timeout: Option<Duration>, is_ready: impl Fn() -> bool) -> Option<Result<()>> {
+        if self.0.idle != Idle::Spin || simulated(|_| ()).is_some() {
+            return None;
+        }
+        self.on_own_core(|core| {
+            let mut now = Instant::now();
+            let deadline = timeout.and_then(|timeout| now.checked_add(timeout));
+            loop {
+                core.turn(deadline, now)?;
+                if is_ready() || deadline.is_some_and(|deadline| deadline <= now) {
+                    break;
+                }
+                now = Instant::now();
+            }
+            if core.has_work() { core.submit() } else { Ok(()) }
+        })
+    }
+
     #[inline]
     fn on_own_core<T>(&self, work: impl FnOnce(&mut Core) -> T) -> Option<T> {
         if !self.0.threads.is_empty() {
             return None;
         }
         let own = |core: &&mut Core| Arc::ptr_eq(&core.doorbell, &self.0.doorbells[0]);
+        let visit = |core: &mut Core| {
+            let result = work(core);
+            core.leave();
+            result
+        };
         INLINE
-            .try_with(|cores| cores.try_borrow_mut().ok()?.iter_mut().find(own).map(work))
+            .try_with(|cores| cores.try_borrow_mut().ok()?.iter_mut().find(own).map(visit))
             .ok()
             .flatten()
     }
+}
+
+/// Nanoseconds since 1970, or zero before it.
+#[inline]
+#[allow(unsafe_code)]
+pub(crate) fn wall_clock() -> u64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: it is given a place for one `timespec`.
+    unsafe { libc::clock_gettime(libc::CLOCK_REALTIME, &raw mut time) };
+    u64::try_from(time.tv_sec).map_or(0, |seconds| seconds.wrapping_mul(1_000_000_000) + time.tv_nsec as u64)
 }
 
 fn new_doorbell() -> Result<Arc<Doorbell>> {

@@ -6,6 +6,7 @@
 #![allow(unsafe_code)]
 
 use super::buffer_ring::{BUFFER_BYTES, BufferRing, GROUP};
+use super::descriptor::Signal;
 use super::favourite::Favourite;
 use super::io::{Completion, Interest, Io, Owner, Sink, Token};
 use crate::Driver;
@@ -18,6 +19,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 const SUBMISSIONS: u32 = 512;
@@ -101,6 +103,8 @@ pub(super) struct Uring {
     direct: Vec<u8>,
     file_table: u32,
     doorbell: OwnedFd,
+    /// The kernel sets it at each completion, for an event loop that waits outside the ring.
+    signal: Option<Arc<Signal>>,
 }
 
 /// Builds an operation on a slot's registered file, or else on its descriptor.
@@ -149,6 +153,7 @@ impl Uring {
             direct,
             file_table,
             doorbell,
+            signal: None,
         };
         uring.arm_doorbell();
         // A filter may allow setting up a ring and still forbid entering it.
@@ -300,6 +305,15 @@ impl Uring {
             .is_some_and(|slot| !slot.closing && slot.wanted & Op::Receive.bit() != 0)
     }
 
+    /// Has the ring read the favourite again, if it has gone quiet or the core is to sleep.
+    fn drop_favourite(&mut self, sleeps: bool) {
+        if let Some(token) = self.favourite.turn(sleeps)
+            && self.wants_input(token)
+        {
+            self.start(token, Op::Receive);
+        }
+    }
+
     /// It waits for the last completion of the ring's receive, which holds earlier bytes.
     fn read_favourite(&mut self, sink: &mut Sink<'_>) {
         let Some(token) = self.favourite.get().filter(|&token| self.wants_input(token)) else {
@@ -363,6 +377,32 @@ impl Io for Uring {
         self.want(token, Op::Receive, on);
     }
 
+    fn is_receiving(&self, token: Token) -> bool {
+        self.slots[token].in_flight & Op::Receive.bit() != 0
+    }
+
+    fn descriptor(&mut self) -> io::Result<BorrowedFd<'_>> {
+        let signal = match self.signal.take() {
+            Some(signal) => signal,
+            None => {
+                let signal = Signal::new()?;
+                self.ring.submitter().register_eventfd(signal.as_fd().as_raw_fd())?;
+                signal
+            }
+        };
+        // Nothing would signal a socket that is polled.
+        self.direct = Vec::new();
+        self.drop_favourite(true);
+        Ok((**self.signal.insert(signal)).as_fd())
+    }
+
+    fn expect_outside_wait(&mut self) -> bool {
+        if let Some(signal) = &self.signal {
+            signal.clear();
+        }
+        self.has_work() || !self.starved.is_empty() || self.ring.submission().taskrun()
+    }
+
     fn send(&mut self, token: Token, buffer: Vec<u8>) {
         let slot = &mut self.slots[token];
         assert!(slot.in_flight & Op::Send.bit() == 0, "one send at a time");
@@ -390,11 +430,7 @@ impl Io for Uring {
     }
 
     fn wait(&mut self, mut timeout: Option<Duration>) -> io::Result<()> {
-        if let Some(token) = self.favourite.turn(timeout != Some(Duration::ZERO))
-            && self.wants_input(token)
-        {
-            self.start(token, Op::Receive);
-        }
+        self.drop_favourite(timeout != Some(Duration::ZERO));
         let others = self.queued.len();
         for _ in 0..self.starved.len().min(RETRIED_AT_ONCE) {
             let token = self.starved.pop_front().filter(|&token| self.wants_input(token));

@@ -231,8 +231,8 @@ impl Registrar {
         }
     }
 
-    pub fn note_subscription(&mut self) {
-        self.arrivals = self.arrivals.saturating_add(1);
+    pub fn note_subscriptions(&mut self, count: u32) {
+        self.arrivals = self.arrivals.saturating_add(count);
         self.dirty |= !self.barriers.is_empty();
     }
 

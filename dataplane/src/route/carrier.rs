@@ -1,9 +1,12 @@
 //! The service that moves one role's links over one core's sockets.
 
-use super::connection::{Connection, Stage, Stepped};
-use super::links::Order;
+use super::connection::{Connection, Open, Stage, Stepped};
+use super::links::{Order, Outgoing};
+use super::loan::Lending;
+use super::receiver::{Reading, Taken};
+use super::transmitter::Transmitter;
 use super::{Accepting, Door, Hub, LinkId, Role, tcp};
-use crate::reactor::{ACCEPT_REST, Completion, Interest, Io, Next, Owner, Service, Token};
+use crate::reactor::{ACCEPT_REST, Completion, Found, Interest, Io, Next, Owner, Service, Token};
 use crate::{Error, Result};
 use parking_lot::Mutex;
 use slotmap::SecondaryMap;
@@ -24,107 +27,118 @@ pub(super) struct Carrier<R: Role> {
     pub tokens: SecondaryMap<LinkId, Token>,
     listeners: Vec<(Token, Accepting)>,
     accept_again: Option<Instant>,
-    /// The deadline of each handshake, oldest first.
-    pub opening: VecDeque<(Instant, Token)>,
-    pub steps: Arc<Mutex<Vec<(Token, Stepped)>>>,
-    pub steps_out: usize,
+    pub handshakes: Handshaking,
     /// The connections whose rings are being polled.
     pub hot: Vec<Token>,
     /// The receive buffer that connections borrow.
     pub spare: Vec<u8>,
-    // What completions have left for `run`.
-    accepted: Vec<(OwnedFd, Door)>,
-    pub connected: Vec<Token>,
-    pub progressed: Vec<Token>,
-    pub stirred: Vec<Token>,
-    pub sent: Vec<(LinkId, Vec<u8>)>,
-    pub failed: Vec<(Token, Error)>,
-    unsendable: Vec<Token>,
+    pub lending: Lending,
+    pub done: Completed,
+    /// When the role has asked for its next tick.
+    tick_at: Option<Instant>,
     // What the role has left for `run`.
     orders: Vec<Order>,
-    frames: Vec<(LinkId, Vec<u8>)>,
+    outgoing: Vec<Outgoing>,
+}
+
+#[derive(Default)]
+pub(super) struct Handshaking {
+    /// The deadline of each, oldest first.
+    pub deadlines: VecDeque<(Instant, Token)>,
+    /// The steps that workers have taken, and how many they have been given and not yet returned.
+    pub steps: Arc<Mutex<Vec<(Token, Stepped)>>>,
+    pub steps_out: usize,
+    pub connected: Vec<Token>,
+    pub progressed: Vec<Token>,
+}
+
+/// What completions have left for `run`.
+#[derive(Default)]
+pub(super) struct Completed {
+    accepted: Vec<(OwnedFd, Door)>,
+    /// Rings that have room again, or whose peer is to be woken.
+    pub rings: Vec<Token>,
+    /// Each with the frame that it has sent.
+    pub sent: Vec<(LinkId, Box<Transmitter>, Vec<u8>)>,
+    pub failed: Vec<(Token, Error)>,
+    unsendable: Vec<Token>,
+    /// The role has been told something, and may have work that follows from it.
+    pub has_told_role: bool,
 }
 
 impl<R: Role> Carrier<R> {
     pub fn new(hub: Arc<Hub<R>>, core: usize, owner: Owner) -> Self {
-        let (connections, tokens, listeners, accept_again, opening, steps, steps_out, hot, spare) =
-            Default::default();
-        let (accepted, connected, progressed, stirred, sent, failed, unsendable, orders, frames) =
-            Default::default();
         Self {
             hub,
             core,
             owner,
-            connections,
-            tokens,
-            listeners,
-            accept_again,
-            opening,
-            steps,
-            steps_out,
-            hot,
-            spare,
-            accepted,
-            connected,
-            progressed,
-            stirred,
-            sent,
-            failed,
-            unsendable,
-            orders,
-            frames,
+            connections: SecondaryMap::new(),
+            tokens: SecondaryMap::new(),
+            listeners: Vec::new(),
+            accept_again: None,
+            handshakes: Handshaking::default(),
+            hot: Vec::new(),
+            spare: Vec::new(),
+            lending: Lending::default(),
+            done: Completed::default(),
+            tick_at: None,
+            orders: Vec::new(),
+            outgoing: Vec::new(),
         }
     }
 
     /// Takes no more from an open connection, and has `run` close it.
     pub fn break_off(&mut self, token: Token, cause: Error) {
         self.connections[token].stage = Stage::Failed;
-        self.failed.push((token, cause));
+        self.done.failed.push((token, cause));
     }
 
-    /// Opens what has arrived, and gives the role the whole items in it.
     #[inline]
-    pub fn deliver(&mut self, token: Token, bytes: &[u8], now: Instant) {
-        let Connection { link: Some(link), stage: Stage::Open(_, opener), .. } =
-            &mut self.connections[token]
+    fn deliver(&mut self, token: Token, bytes: &[u8], now: Instant) {
+        let Stage::Open(Open { receiver: Some(receiver), .. }) = &mut self.connections[token].stage
         else {
             return;
         };
-        opener.borrow(&mut self.spare);
-        let before = if bytes.is_empty() { 0 } else { opener.plaintext().len() };
-        let (fed, plaintext) = (opener.feed(bytes), opener.plaintext());
-        let taken: Result<usize> = match plaintext.len() > before {
-            true => {
-                self.hub.with_except(1 << self.core, |role| match role.links().is_live(*link) {
-                    true => role.received(*link, plaintext, now),
-                    false => Ok(plaintext.len()),
-                })
-            }
-            false => Ok(0),
-        };
-        let delivered = taken
-            .map(|taken| (metrics::RECEIVED_BYTES.add(taken), opener.consume(taken)))
-            .and(fed.map_err(Into::into));
-        opener.give_back(&mut self.spare);
-        delivered.err().into_iter().for_each(|cause| self.break_off(token, cause));
+        let reading = Reading { hub: &self.hub, awake: 1 << self.core, spare: &mut self.spare, now };
+        let delivered = receiver.deliver(bytes, reading);
+        self.note_delivery(token, delivered, now);
     }
 
-    fn send_frames(&mut self, io: &mut dyn Io) {
-        while let Some((link, mut frame)) = self.frames.pop() {
-            let Some(&token) = self.tokens.get(link) else { continue };
-            metrics::SENT_BYTES.add(frame.len() - tautline_protocol::record::HEADER);
-            match &mut self.connections[token] {
-                Connection { stage: Stage::Open(..), shared: Some(_), .. } => {
-                    self.write_ring(io, token, frame, 0)
+    /// Says whether there is anything for `run` to follow up.
+    #[inline]
+    pub fn note_delivery(&mut self, token: Token, delivered: Result<Taken>, now: Instant) -> bool {
+        match delivered {
+            Ok(Taken { needs_role, woke_reader, .. }) => {
+                self.done.has_told_role |= needs_role;
+                if woke_reader {
+                    self.lending.note_wake_up(token, now);
                 }
-                Connection { stage: Stage::Open(sealer, _), .. } => {
-                    (sealer.seal(&mut frame), io.send(token, frame)).1
-                }
-                _ => {}
+                needs_role || woke_reader
+            }
+            Err(cause) => {
+                self.break_off(token, cause);
+                true
             }
         }
     }
 
+    fn send_frames(&mut self, io: &mut dyn Io) {
+        while let Some(Outgoing { link, mut transmitter, frame }) = self.outgoing.pop() {
+            let Some(&token) = self.tokens.get(link) else { continue };
+            let Stage::Open(open) = &mut self.connections[token].stage else { continue };
+            if let Some(frame) = frame {
+                transmitter.load(frame);
+            }
+            if transmitter.ring().is_none() {
+                io.send(token, transmitter.unload());
+                open.transmitter = Some(transmitter);
+            } else {
+                self.write_ring(token, link, transmitter);
+            }
+        }
+    }
+
+    /// The role no longer has its link, so no other thread can be sending on its socket.
     fn close(&mut self, io: &mut dyn Io, token: Token) -> Option<Connection> {
         let connection = self.connections.remove(token)?;
         io.close(token);
@@ -133,14 +147,17 @@ impl<R: Role> Carrier<R> {
     }
 
     fn fail(&mut self, io: &mut dyn Io, token: Token, cause: Error, now: Instant) {
-        let closed = self.close(io, token);
-        metrics::FAILED_HANDSHAKES
-            .add(matches!(closed, Some(Connection { stage: Stage::Opening(_), .. })).into());
-        match closed {
+        let Some(connection) = self.connections.get(token) else { return };
+        if let (Some(link), Stage::Open(_) | Stage::Failed) = (connection.link, &connection.stage) {
+            self.report_closed(link, cause, now);
+            self.close(io, token);
+            return;
+        }
+        metrics::FAILED_HANDSHAKES.add(1);
+        match self.close(io, token) {
             Some(Connection { link: Some(link), stage: Stage::Opening(opening), .. }) => {
                 self.dial(io, link, opening.other_ways, Some(cause), now);
             }
-            Some(Connection { link: Some(link), .. }) => self.report_closed(link, cause, now),
             Some(Connection { address, .. }) => {
                 tracing::debug!("refused a connection from {address}: {cause}")
             }
@@ -156,32 +173,45 @@ impl<R: Role> Carrier<R> {
             if live {
                 role.closed(link, cause, now);
             }
+            role.links().alerts.cores |= 1 << self.core;
         });
+    }
+
+    /// Starts or stops reading an open connection, as its pause and the loan say.
+    pub fn adjust_reading(&mut self, io: &mut dyn Io, token: Token) {
+        let connection = &self.connections[token];
+        if !matches!(connection.stage, Stage::Open(_)) || self.lending.has_taken(token) {
+            return;
+        }
+        if let Some(shared) = &connection.shared {
+            io.receive(token, shared.ended.is_none());
+            self.heat(token);
+        } else if !connection.half_over {
+            io.receive(token, !connection.is_paused);
+        }
     }
 
     fn obey(&mut self, io: &mut dyn Io, order: Order, now: Instant) {
         match order {
-            Order::Listen(fd, door) => match io.add(fd, self.owner) {
-                Ok(token) => (self.listeners.push((token, door)), self.accept_again = Some(now)).0,
+            Order::Listen(fd, accepting) => match io.add(fd, self.owner) {
+                Ok(token) => {
+                    self.listeners.push((token, accepting));
+                    self.accept_again = Some(now);
+                }
                 Err(cause) => tracing::error!("cannot listen: {cause}"),
             },
             Order::StopListening => self.listeners.drain(..).for_each(|(token, _)| io.close(token)),
             Order::Adopt(fd, door, link) => self.adopt(io, fd, door, link, now),
             Order::ShutDown(link) => {
-                self.tokens.get(link).into_iter().for_each(|&token| tcp::shut_down(io.fd(token)))
+                if let Some(&token) = self.tokens.get(link) {
+                    tcp::shut_down(io.fd(token));
+                }
             }
             Order::Dial(link, ways, earlier) => self.dial(io, link, ways, earlier, now),
             Order::Receive(link, on) => {
                 let Some(&token) = self.tokens.get(link) else { return };
-                match &mut self.connections[token] {
-                    Connection { shared: Some(shared), .. } => {
-                        (shared.is_paused = !on, self.heat(token)).0
-                    }
-                    Connection { stage: Stage::Open(..), half_over: false, .. } => {
-                        io.receive(token, on)
-                    }
-                    _ => {}
-                }
+                self.connections[token].is_paused = !on;
+                self.adjust_reading(io, token);
             }
             Order::Close(link, reset) => {
                 let Some(&token) = self.tokens.get(link) else { return };
@@ -193,25 +223,36 @@ impl<R: Role> Carrier<R> {
         }
     }
 
-    /// The one visit to the role in a run. Gives its next deadline, or `None` if it has stopped.
-    fn exchange(&mut self, now: Instant) -> Option<Option<Instant>> {
+    /// Whether the role's lock is worth taking.
+    #[inline]
+    fn has_business(&mut self, now: Instant) -> bool {
+        let is_alerted = self.hub.take_alert(self.core);
+        std::mem::take(&mut self.done.has_told_role)
+            || is_alerted
+            || R::RUNS_AT_EVERY_RING
+            || !self.done.sent.is_empty()
+            || !self.done.accepted.is_empty()
+            || self.tick_at.is_some_and(|at| at <= now)
+    }
+
+    /// Tells the role what has completed, and takes what it has for this core. Says whether it still runs.
+    fn exchange(&mut self, now: Instant) -> bool {
         let mut trimmed = false;
-        let next = self.hub.with_except(1 << self.core, |role| {
+        let is_running = self.hub.with_except(1 << self.core, |role| {
+            if self.core == 0 && !role.links().is_stopped() {
+                self.hub.run_posted(role, now);
+            }
             if role.links().is_stopped() {
-                return None;
+                return false;
             }
-            for (fd, door) in self.accepted.drain(..) {
-                let core = role.links().next_core();
-                role.links().order(core, Order::Adopt(fd, door, None));
+            for (fd, door) in self.done.accepted.drain(..) {
+                role.links().adopt(fd, door.route, door.handshakes);
             }
-            for (link, spent) in self.sent.drain(..) {
-                role.links().writable(link, spent, now);
+            for (link, transmitter, spent) in self.done.sent.drain(..) {
+                role.links().writable(link, transmitter, spent, now);
                 if role.links().is_live(link) {
                     role.drained(link, now);
                 }
-            }
-            if self.core == 0 {
-                self.hub.run_posted(role, now);
             }
             if self.core == 0 && role.links().tick_at.take_if(|at| *at <= now).is_some() {
                 role.links().abort_dismissed(now);
@@ -219,30 +260,73 @@ impl<R: Role> Carrier<R> {
                 role.tick(now);
             }
             role.work(now);
-            role.links().collect(self.core, &mut self.orders, &mut self.frames);
-            Some(role.links().tick_at.filter(|_| self.core == 0))
+            role.links().collect(self.core, &mut self.orders, &mut self.outgoing);
+            self.tick_at = role.links().tick_at.filter(|_| self.core == 0);
+            true
         });
         if trimmed {
             crate::reactor::release_free_memory();
         }
-        next
+        is_running
+    }
+
+    fn complete_open(&mut self, token: Token, link: LinkId, completion: Completion<'_>, now: Instant) {
+        let Connection { stage: Stage::Open(open), half_over, .. } = &mut self.connections[token] else {
+            return;
+        };
+        let cause = match completion {
+            Completion::Received(bytes) => return self.deliver(token, bytes, now),
+            Completion::Sent(spent, Ok(())) => {
+                let sent = open.transmitter.take().map(|transmitter| (link, transmitter, spent));
+                return self.done.sent.extend(sent);
+            }
+            Completion::Sent(_, Err(cause)) if std::mem::replace(half_over, true) => tcp::broken(cause),
+            // What the peer sent before it went is still to be read, and then the end is seen.
+            Completion::Sent(_, Err(_)) => return self.done.unsendable.push(token),
+            Completion::Ended(Ok(())) if open.is_bare && !std::mem::replace(half_over, true) => {
+                self.done.has_told_role = true;
+                let is_kept = self.hub.with_except(1 << self.core, |role| {
+                    !role.links().is_live(link) || role.half_closed(link)
+                });
+                if is_kept {
+                    return;
+                }
+                ended(Ok(()))
+            }
+            Completion::Ended(result) => ended(result),
+            _ => return,
+        };
+        self.break_off(token, cause);
+    }
+
+    fn follow_up(&mut self, io: &mut dyn Io, now: Instant) {
+        if !self.handshakes.deadlines.is_empty() || self.handshakes.steps_out > 0 {
+            self.advance_handshakes(io, now);
+        }
+        // One that is lent waits until it is back.
+        let lending = &self.lending;
+        for token in self.done.unsendable.extract_if(.., |token| !lending.has_taken(*token)) {
+            if self.connections.contains_key(token) {
+                io.receive(token, true);
+            }
+        }
+        self.tend_rings(io);
+        while let Some((token, cause)) = self.done.failed.pop() {
+            self.fail(io, token, cause, now);
+        }
     }
 }
 
-/// Whether a link whose peer has closed its half stays open for sending.
-fn is_kept<R: Role>(hub: &Hub<R>, core: usize, link: LinkId) -> bool {
-    hub.with_except(1 << core, |role| !role.links().is_live(link) || role.half_closed(link))
+fn ended(result: std::io::Result<()>) -> Error {
+    result.map_or_else(tcp::broken, |()| tcp::broken("the connection was closed"))
 }
 
 impl<R: Role> Service for Carrier<R> {
     fn complete(&mut self, token: Token, completion: Completion<'_>, now: Instant) {
-        let ended = |result: std::io::Result<()>| {
-            result.map_or_else(tcp::broken, |()| tcp::broken("the connection was closed"))
-        };
         match (self.connections.get_mut(token), completion) {
             (_, Completion::Accepted(Ok(fd))) => {
                 match self.listeners.iter().find(|(own, _)| *own == token) {
-                    Some((_, Accepting::Here(door))) => self.accepted.push((fd, door.clone())),
+                    Some((_, Accepting::Here(door))) => self.done.accepted.push((fd, door.clone())),
                     Some((_, Accepting::Elsewhere(take))) => take(fd),
                     None => {}
                 }
@@ -253,13 +337,13 @@ impl<R: Role> Service for Carrier<R> {
             }
             (Some(Connection { stage: Stage::Opening(opening), .. }), completion) => {
                 match completion {
-                    Completion::Ready(Interest::Write) => return self.connected.push(token),
+                    Completion::Ready(Interest::Write) => return self.handshakes.connected.push(token),
                     Completion::Ready(Interest::Read) => {}
                     Completion::Received(bytes) => opening.input.extend_from_slice(bytes),
                     Completion::Ended(result) => opening.ended = Some(ended(result)),
                     _ => opening.sending = false,
                 }
-                self.progressed.push(token);
+                self.handshakes.progressed.push(token);
             }
             (Some(Connection { shared: Some(shared), .. }), completion) => {
                 if let Completion::Ended(result) = completion {
@@ -267,35 +351,16 @@ impl<R: Role> Service for Carrier<R> {
                 }
                 self.heat(token);
             }
-            (Some(Connection { link: Some(link), stage, half_over, .. }), completion) => {
-                let Stage::Open(sealer, _) = stage else { return };
-                let cause = match completion {
-                    Completion::Received(bytes) => return self.deliver(token, bytes, now),
-                    Completion::Sent(spent, Ok(())) => return self.sent.push((*link, spent)),
-                    Completion::Sent(_, Err(cause)) if std::mem::replace(half_over, true) => {
-                        tcp::broken(cause)
-                    }
-                    Completion::Ended(Ok(()))
-                        if sealer.is_bare()
-                            && !std::mem::replace(half_over, true)
-                            && is_kept(&self.hub, self.core, *link) =>
-                    {
-                        return;
-                    }
-                    // What the peer sent before it went is still to be read, and then the end is seen.
-                    Completion::Sent(_, Err(_)) => return self.unsendable.push(token),
-                    Completion::Ended(result) => ended(result),
-                    _ => return,
-                };
-                self.break_off(token, cause);
+            (Some(&mut Connection { link: Some(link), .. }), completion) => {
+                self.complete_open(token, link, completion, now)
             }
             _ => {}
         }
     }
 
     #[inline]
-    fn poll_memory(&mut self, now: Instant) -> bool {
-        self.poll_rings(now)
+    fn poll_memory(&mut self, spins: usize, now: Instant) -> Found {
+        self.poll_rings(spins, now)
     }
 
     fn may_sleep(&mut self) -> bool {
@@ -303,53 +368,53 @@ impl<R: Role> Service for Carrier<R> {
     }
 
     fn run(&mut self, io: &mut dyn Io, now: Instant) -> Next {
-        if !self.opening.is_empty() || self.steps_out > 0 {
-            self.advance_handshakes(io, now);
-        }
-        self.unsendable
-            .drain(..)
-            .filter(|&token| self.connections.contains_key(token))
-            .for_each(|token| io.receive(token, true));
-        self.tend_rings(io);
-        while let Some((token, cause)) = self.failed.pop() {
-            self.fail(io, token, cause, now);
-        }
-        let mut tick_at = None;
+        self.follow_up(io, now);
         for _ in 0..RING_ROUNDS {
-            let Some(next) = self.exchange(now) else {
-                self.connections
-                    .keys()
-                    .chain(self.listeners.drain(..).map(|(token, _)| token))
-                    .for_each(|token| io.close(token));
+            if !self.has_business(now) {
+                break;
+            }
+            if !self.exchange(now) {
+                let listeners = self.listeners.drain(..).map(|(token, _)| token);
+                self.connections.keys().chain(listeners).for_each(|token| io.close(token));
                 return Next::Finished;
-            };
-            tick_at = next;
+            }
             if !self.orders.is_empty() {
                 let mut orders = std::mem::take(&mut self.orders);
                 orders.drain(..).for_each(|order| self.obey(io, order, now));
                 self.orders = orders;
             }
             self.send_frames(io);
-            if self.sent.is_empty() {
+            if self.done.sent.is_empty() {
                 break;
             }
+        }
+        if self.lending.is_active() {
+            self.tend_loan(io, now);
         }
         if self.accept_again.take_if(|at| *at <= now).is_some() {
             self.listeners.iter().for_each(|&(token, _)| io.accept(token, true));
         }
-        let is_behind =
-            !(self.progressed.is_empty() && self.sent.is_empty() && self.failed.is_empty());
-        let handshake = self.opening.front().map(|&(deadline, _)| deadline);
-        Next::At(if is_behind {
-            Some(now)
-        } else {
-            [tick_at, self.accept_again, handshake].into_iter().flatten().min()
-        })
+        let is_behind = !self.handshakes.progressed.is_empty()
+            || !self.done.sent.is_empty()
+            || !self.done.failed.is_empty()
+            || !self.done.unsendable.is_empty();
+        if is_behind {
+            return Next::At(Some(now));
+        }
+        let handshake = self.handshakes.deadlines.front().map(|&(deadline, _)| deadline);
+        let deadlines = [self.tick_at, self.accept_again, handshake, self.lending.check_at];
+        Next::At(deadlines.into_iter().flatten().min())
+    }
+
+    fn before_driver_ends(&mut self) {
+        self.hub.with(|role| role.links().stop());
     }
 }
 
 impl<R: Role> Drop for Carrier<R> {
     fn drop(&mut self) {
+        self.hub.note_stopped();
+        self.hub.end_loan_for_good();
         self.hub.with(|role| {
             role.links().stop();
             role.stopped();

@@ -1,12 +1,13 @@
 //! One connection on its way from a handshake to an open record layer, whatever carries its bytes.
 
+use super::receiver::Receiver;
+use super::transmitter::Transmitter;
 use super::{LinkId, Route, Way};
 use crate::Error;
 use std::net::SocketAddr;
 use tautline_protocol::handshake::{Established, Handshake};
 use tautline_protocol::limits::HANDSHAKE_BYTES;
 use tautline_protocol::message::Refusal;
-use tautline_protocol::record::{Opener, Sealer};
 
 pub(super) struct Connection {
     /// An accepted connection has no link until its handshake is over.
@@ -18,11 +19,34 @@ pub(super) struct Connection {
     pub shared: Option<Box<super::shm::Shared>>,
     /// One direction of a bare stream is over: it has ended, or a send has failed.
     pub half_over: bool,
+    pub is_paused: bool,
+}
+
+impl Connection {
+    pub fn new(link: Option<LinkId>, route: Route, address: SocketAddr, opening: Opening) -> Self {
+        let stage = Stage::Opening(Box::new(opening));
+        Self { link, route, address, stage, shared: None, half_over: false, is_paused: false }
+    }
+}
+
+pub(super) struct Open {
+    /// Absent while it is lent.
+    pub receiver: Option<Box<Receiver>>,
+    /// It is here while a frame is in flight, and otherwise in its link.
+    pub transmitter: Option<Box<Transmitter>>,
+    /// It has no frames, so its two directions can end apart.
+    pub is_bare: bool,
+}
+
+impl Open {
+    pub fn waits_for_room(&self) -> bool {
+        self.transmitter.as_ref().is_some_and(|transmitter| transmitter.ring().is_some())
+    }
 }
 
 pub(super) enum Stage {
     Opening(Box<Opening>),
-    Open(Sealer, Opener),
+    Open(Open),
     /// It has failed, and waits only to be closed.
     Failed,
 }

@@ -1,6 +1,7 @@
 //! What a role and the cores share: an outbox for each link, and orders for each core.
 
-use super::outbox::{Outbox, Pool};
+use super::outbox::{Outbox, Pool, SharedBytes};
+use super::transmitter::Transmitter;
 use super::{Accepting, Door, Handshakes, Way};
 use crate::Route;
 use slotmap::SlotMap;
@@ -13,8 +14,8 @@ use std::time::{Duration, Instant};
 use tautline_protocol::item;
 use tautline_protocol::limits::FRAME_BYTES;
 
-/// A larger value is copied into frames only as they leave, while they are still in the cache for sealing.
-pub(crate) const SHARED_BYTES: usize = 32 << 10;
+/// More links than this are left to their cores, which submit all their frames at once.
+const MOST_TRANSMITTED: usize = 4;
 const TRIM_INTERVAL: Duration = Duration::from_secs(2);
 const DISMISSAL_TIME: Duration = Duration::from_secs(10);
 
@@ -27,8 +28,10 @@ slotmap::new_key_type! {
 struct Link {
     core: usize,
     outbox: Outbox,
-    /// The link is open and has no frame in flight.
-    writable: bool,
+    /// It is here while the link is open and no core is sending on it.
+    transmitter: Option<Box<Transmitter>>,
+    /// Its core has the transmitter.
+    is_sending: bool,
     /// It is in its core's ready list.
     listed: bool,
     paused: bool,
@@ -50,6 +53,13 @@ pub(super) enum Order {
     Close(LinkId, bool),
 }
 
+/// A link's next frame, or none if its transmitter has part of one left.
+pub(super) struct Outgoing {
+    pub link: LinkId,
+    pub transmitter: Box<Transmitter>,
+    pub frame: Option<Vec<u8>>,
+}
+
 #[derive(Default)]
 struct CoreQueue {
     ready: Vec<LinkId>,
@@ -60,11 +70,23 @@ struct CoreQueue {
 #[derive(Default)]
 pub(super) struct Alerts {
     pub cores: u64,
+    /// The cores that are needed only because a link has become ready.
+    pub senders: u64,
     pub wakers: SmallVec<[Waker; 2]>,
 }
 
+impl Alerts {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.cores | self.senders == 0 && self.wakers.is_empty()
+    }
+}
+
+#[derive(Default)]
 pub(crate) struct Links {
     table: SlotMap<LinkId, Link>,
+    /// How many of them are sending.
+    sending: usize,
     cores: Vec<CoreQueue>,
     turn: usize,
     pool: Pool,
@@ -81,33 +103,36 @@ pub(crate) struct Links {
 impl Link {
     #[inline]
     fn offer(&mut self, id: LinkId, cores: &mut [CoreQueue], alerts: &mut Alerts) {
-        if self.writable && !self.listed {
+        if self.transmitter.is_some() && !self.listed {
             self.listed = true;
             cores[self.core].ready.push(id);
-            alerts.cores |= 1 << self.core;
+            alerts.senders |= 1 << self.core;
         }
+    }
+
+    /// Says whether its core has nothing left to do for it.
+    #[inline]
+    fn transmit(&mut self, most: usize, pool: &mut Pool) -> bool {
+        let Some(transmitter) = &mut self.transmitter else { return false };
+        if transmitter.is_loaded() || self.outbox.len() > most || self.finishing || self.shutting {
+            return false;
+        }
+        while let Some(frame) = self.outbox.pop(pool) {
+            transmitter.load(frame);
+            if transmitter.push() != Ok(true) {
+                return false;
+            }
+            pool.put(transmitter.unload());
+        }
+        self.listed = false;
+        true
     }
 }
 
 /// The role's side.
 impl Links {
     pub fn new(cores: usize) -> Self {
-        let (table, turn, pool, scratch, trim_at, role_freed, dismissed, alerts, tick_at, stopped) =
-            Default::default();
-        let cores = (0..cores).map(|_| CoreQueue::default()).collect();
-        Self {
-            table,
-            cores,
-            turn,
-            pool,
-            scratch,
-            trim_at,
-            role_freed,
-            dismissed,
-            alerts,
-            tick_at,
-            stopped,
-        }
+        Self { cores: (0..cores).map(|_| CoreQueue::default()).collect(), ..Self::default() }
     }
 
     pub fn listen(&mut self, listener: OwnedFd, handshakes: Handshakes) {
@@ -128,12 +153,6 @@ impl Links {
     pub fn adopt(&mut self, socket: OwnedFd, route: Route, handshakes: Handshakes) {
         let core = self.next_core();
         self.order(core, Order::Adopt(socket, Door { route, handshakes }, None));
-    }
-
-    /// For a socket from [`super::shm::listen`].
-    pub fn listen_for_rings(&mut self, listener: OwnedFd, handshakes: Handshakes) {
-        let door = Door { route: Route::Shm, handshakes };
-        self.order(0, Order::Listen(listener, Accepting::Here(door)));
     }
 
     pub fn stop_listening(&mut self) {
@@ -174,28 +193,67 @@ impl Links {
         link.outbox.len()
     }
 
-    /// As [`Links::send_bytes`], without a copy if there is more than [`SHARED_BYTES`].
-    pub fn send_shared(&mut self, id: LinkId, bytes: &Arc<Vec<u8>>) -> usize {
-        match self.table.get_mut(id) {
-            Some(link) if bytes.len() > SHARED_BYTES => {
-                link.outbox.share(bytes.clone());
-                link.offer(id, &mut self.cores, &mut self.alerts);
-                link.outbox.len()
-            }
-            _ => self.send_bytes(id, bytes),
+    /// As [`Links::send_bytes`]. They are copied only as they leave, while they are still in the cache for sealing.
+    pub fn send_shared(&mut self, id: LinkId, bytes: SharedBytes) -> usize {
+        let Some(link) = self.table.get_mut(id) else { return 0 };
+        link.outbox.share(bytes);
+        link.offer(id, &mut self.cores, &mut self.alerts);
+        link.outbox.len()
+    }
+
+    /// As [`Links::send_bytes`], but straight into the link's ring if nothing is ahead of them.
+    #[inline]
+    pub fn send_through(&mut self, id: LinkId, bytes: &[u8]) -> usize {
+        if let Some(Link { transmitter: Some(transmitter), listed: false, .. }) = self.table.get_mut(id)
+            && !self.stopped
+            && transmitter.write_through(bytes)
+        {
+            return 0;
         }
+        self.send_bytes(id, bytes)
     }
 
     pub fn send(&mut self, id: LinkId, message: &impl prost::Message) {
+        self.send_with(id, |out| item::put_message(out, message));
+    }
+
+    /// Queues the items that `put` appends.
+    #[inline]
+    pub fn send_with(&mut self, id: LinkId, put: impl FnOnce(&mut Vec<u8>)) {
         let mut bytes = std::mem::take(&mut self.scratch);
-        item::put_message(&mut bytes, message);
+        put(&mut bytes);
         if bytes.len() > FRAME_BYTES {
-            self.send_shared(id, &Arc::new(bytes));
+            self.send_shared(id, Arc::new(bytes));
         } else {
             self.send_bytes(id, &bytes);
             bytes.clear();
             self.scratch = bytes;
         }
+    }
+
+    /// Sends from this thread what a few links hold, if that is at most `most` bytes each, so that no
+    /// core need be woken. The role is not told that they have drained. Says whether nothing is left.
+    #[inline]
+    pub fn transmit(&mut self, most: usize) -> bool {
+        let mut is_all_sent = self.sending == 0;
+        for core in 0..self.cores.len() {
+            if !self.cores[core].ready.is_empty() {
+                is_all_sent &= self.transmit_for(core, most);
+            }
+        }
+        is_all_sent
+    }
+
+    fn transmit_for(&mut self, core: usize, most: usize) -> bool {
+        let ready = &mut self.cores[core].ready;
+        if ready.len() > MOST_TRANSMITTED || self.stopped {
+            return false;
+        }
+        ready.retain(|&id| self.table.get_mut(id).is_some_and(|link| !link.transmit(most, &mut self.pool)));
+        if ready.is_empty() {
+            self.alerts.senders &= !(1 << core);
+        }
+        ready.is_empty()
     }
 
     /// The bytes that wait in the outbox.
@@ -244,8 +302,8 @@ impl Links {
 
     /// Closes at once and drops what is queued. The role hears no more of the link.
     pub fn abort(&mut self, id: LinkId) {
-        if let Some(link) = self.table.remove(id) {
-            self.order(link.core, Order::Close(id, true));
+        if let Some(core) = self.remove(id) {
+            self.order(core, Order::Close(id, true));
         }
     }
 
@@ -299,8 +357,11 @@ impl Links {
         !self.stopped && self.table.get(id).is_some_and(|link| !link.finishing)
     }
 
-    pub(super) fn remove(&mut self, id: LinkId) {
-        self.table.remove(id);
+    /// Gives its core.
+    pub(super) fn remove(&mut self, id: LinkId) -> Option<usize> {
+        let link = self.table.remove(id)?;
+        self.sending -= usize::from(link.is_sending);
+        Some(link.core)
     }
 
     pub(super) fn order(&mut self, core: usize, order: Order) {
@@ -309,14 +370,15 @@ impl Links {
     }
 
     /// The link can take a frame. `spent` is its last one.
-    pub(super) fn writable(&mut self, id: LinkId, spent: Vec<u8>, now: Instant) {
+    pub(super) fn writable(&mut self, id: LinkId, transmitter: Box<Transmitter>, spent: Vec<u8>, now: Instant) {
         self.pool.put(spent);
         if self.trim_at.is_none() {
             self.trim_at = Some(now + TRIM_INTERVAL);
             self.tick_at(now + TRIM_INTERVAL);
         }
         if let Some(link) = self.table.get_mut(id) {
-            link.writable = true;
+            link.transmitter = Some(transmitter);
+            self.sending -= usize::from(std::mem::take(&mut link.is_sending));
             if link.outbox.len() > 0 || link.finishing || link.shutting {
                 link.offer(id, &mut self.cores, &mut self.alerts);
             }
@@ -340,7 +402,9 @@ impl Links {
         let freed = if at <= now { self.pool.trim() } else { 0 };
         self.trim_at =
             (!self.pool.is_empty()).then(|| if at <= now { now + TRIM_INTERVAL } else { at });
-        self.trim_at.into_iter().for_each(|at| self.tick_at(at));
+        if let Some(at) = self.trim_at {
+            self.tick_at(at);
+        }
         freed >= 1 << 20 || at <= now && std::mem::take(&mut self.role_freed)
     }
 
@@ -349,16 +413,21 @@ impl Links {
         &mut self,
         core: usize,
         orders: &mut Vec<Order>,
-        frames: &mut Vec<(LinkId, Vec<u8>)>,
+        outgoing: &mut Vec<Outgoing>,
     ) {
         let queue = &mut self.cores[core];
+        self.alerts.cores &= !(1 << core);
+        self.alerts.senders &= !(1 << core);
         orders.append(&mut queue.orders);
         for id in queue.ready.drain(..) {
             let Some(link) = self.table.get_mut(id) else { continue };
             link.listed = false;
-            if let Some(frame) = link.outbox.pop(&mut self.pool) {
-                link.writable = false;
-                frames.push((id, frame));
+            let is_loaded = link.transmitter.as_ref().is_some_and(|own| own.is_loaded());
+            let frame = if is_loaded { None } else { link.outbox.pop(&mut self.pool) };
+            if let Some(transmitter) = link.transmitter.take_if(|_| is_loaded || frame.is_some()) {
+                link.is_sending = true;
+                self.sending += 1;
+                outgoing.push(Outgoing { link: id, transmitter, frame });
             } else if link.finishing {
                 self.table.remove(id);
                 orders.push(Order::Close(id, false));

@@ -1,8 +1,8 @@
 //! Routes carry the bytes of links. A [`Role`] sees only plaintext and never learns its route.
 //!
-//! A role is a state machine without sockets or a clock, shared under one lock by the caller's
-//! threads and the cores. The lock is taken once a flush or a read, never once an update. Sealing,
-//! opening and all I/O happen outside it, on the core that owns the connection.
+//! A role is a state machine without sockets, under a lock that is taken once a turn, never once an
+//! update. Opening and I/O happen outside it, on the core that owns the connection. A role that is to
+//! share nothing runs once for each core, or gives each link a [`Sink`].
 
 pub(crate) mod address;
 mod carrier;
@@ -10,14 +10,20 @@ mod connection;
 mod doorman;
 mod hub;
 mod links;
+mod loan;
 mod opening;
 mod outbox;
+mod receiver;
 pub(crate) mod shm;
 pub(crate) mod tcp;
+mod transmitter;
 
 pub(crate) use doorman::{handshakes, handshakes_at};
 pub(crate) use hub::Hub;
-pub(crate) use links::{LinkId, Links, SHARED_BYTES};
+pub(crate) use links::{LinkId, Links};
+pub(crate) use loan::Borrower;
+pub(crate) use receiver::{Sink, Taken};
+pub(crate) use tautline_session::last::SHARED_BYTES;
 
 use crate::{Error, Result, Route};
 use std::net::SocketAddr;
@@ -79,7 +85,20 @@ pub(crate) struct Opened {
 pub(crate) type Handshakes = Arc<dyn Fn() -> Box<dyn Handshake> + Send + Sync>;
 
 pub(crate) trait Role: Send + 'static {
+    /// Whether [`Role::work`] runs whenever its core's doorbell rings, and not only when the role
+    /// itself has been alerted. It must if it uses the doorbell as a waker.
+    const RUNS_AT_EVERY_RING: bool = true;
+
     fn links(&mut self) -> &mut Links;
+
+    /// What takes a link's updates ahead of [`Role::received`]. It is asked once the link is open.
+    fn sink(&self, _link: LinkId) -> Option<Arc<dyn Sink>> {
+        None
+    }
+
+    /// Its lock is about to be released.
+    #[inline]
+    fn before_unlock(&mut self) {}
 
     /// A link, dialled or accepted, has finished its handshake.
     fn opened(&mut self, link: LinkId, opened: Opened, now: Instant);

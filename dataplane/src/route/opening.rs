@@ -1,9 +1,11 @@
 //! How a carrier opens connections: dialling, adopting, and stepping handshakes off the core.
 
 use super::carrier::Carrier;
-use super::connection::{Connection, Opening, Stage};
+use super::connection::{Connection, Open, Opening, Stage};
 use super::links::Order;
-use super::shm::{self, Shared};
+use super::receiver::Receiver;
+use super::shm::{self, Ring, Shared};
+use super::transmitter::{Medium, Transmitter};
 use super::{Door, LinkId, Opened, Role, Route, Way, tcp};
 use crate::reactor::{Completion, Interest, Io, Service, Token, workers};
 use crate::{Error, ErrorKind};
@@ -12,7 +14,7 @@ use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 use tautline_identity::metrics;
 use tautline_protocol::handshake::Established;
-use tautline_protocol::record::{Cipher, Opener, Sealer};
+use tautline_protocol::record::{Cipher, Opener};
 
 /// For connecting and the whole handshake.
 const OPENING_TIME: Duration = Duration::from_secs(5);
@@ -55,19 +57,8 @@ impl<R: Role> Carrier<R> {
                         other_ways: ways,
                         ..Opening::default()
                     };
-                    let stage = Stage::Opening(Box::new(opening));
-                    return self.track(
-                        token,
-                        Connection {
-                            link: Some(link),
-                            route,
-                            address,
-                            stage,
-                            shared,
-                            half_over: false,
-                        },
-                        now,
-                    );
+                    let connection = Connection::new(Some(link), route, address, opening);
+                    return self.track(token, Connection { shared, ..connection }, now);
                 }
                 Err(cause) => earlier = Some(tcp::broken(cause)),
             }
@@ -121,39 +112,28 @@ impl<R: Role> Carrier<R> {
             handshake: Some(handshake),
             ..Opening::default()
         };
-        self.track(
-            token,
-            Connection {
-                link,
-                route,
-                shared: None,
-                address,
-                stage: Stage::Opening(Box::new(opening)),
-                half_over: false,
-            },
-            now,
-        );
+        self.track(token, Connection::new(link, route, address, opening), now);
         link.map(|link| self.tokens.insert(link, token));
-        self.progressed.push(token);
+        self.handshakes.progressed.push(token);
     }
 
     fn track(&mut self, token: Token, connection: Connection, now: Instant) {
         self.connections.insert(token, connection);
-        self.opening.push_back((now + OPENING_TIME, token));
+        self.handshakes.deadlines.push_back((now + OPENING_TIME, token));
     }
 
     fn expire_handshakes(&mut self, now: Instant) {
-        while let Some(&(deadline, token)) = self.opening.front() {
+        while let Some(&(deadline, token)) = self.handshakes.deadlines.front() {
             if let Some(Connection { stage: Stage::Opening(_), link, .. }) =
                 self.connections.get(token)
             {
-                if deadline > now && (self.opening.len() <= MAX_OPENING || link.is_some()) {
+                if deadline > now && (self.handshakes.deadlines.len() <= MAX_OPENING || link.is_some()) {
                     return;
                 }
                 let cause = format!("no answer to the handshake within {OPENING_TIME:?}");
-                self.failed.push((token, Error::new(ErrorKind::Unreachable, cause)));
+                self.done.failed.push((token, Error::new(ErrorKind::Unreachable, cause)));
             }
-            self.opening.pop_front();
+            self.handshakes.deadlines.pop_front();
         }
     }
 
@@ -168,15 +148,15 @@ impl<R: Role> Carrier<R> {
             match shm::take_ring(io.fd(token)) {
                 Ok(Some(ring)) => *shared = Some(Shared::new(ring)),
                 Ok(None) => return io.watch(token, Interest::Read),
-                Err(cause) => return self.failed.push((token, tcp::broken(cause))),
+                Err(cause) => return self.done.failed.push((token, tcp::broken(cause))),
             }
         }
         let is_instant = opening.handshake.as_ref().is_some_and(|handshake| handshake.is_instant());
         if is_instant && let Some(step) = opening.next_step() {
             opening.stepped(step());
         } else if let Some(step) = opening.next_step() {
-            let (steps, doorbell) = (self.steps.clone(), self.hub.doorbells[self.core].clone());
-            self.steps_out += 1;
+            let (steps, doorbell) = (self.handshakes.steps.clone(), self.hub.doorbells[self.core].clone());
+            self.handshakes.steps_out += 1;
             workers::spawn(move || {
                 let stepped = step();
                 steps.lock().push((token, stepped));
@@ -196,50 +176,59 @@ impl<R: Role> Carrier<R> {
                 let (input, ended) = (std::mem::take(&mut opening.input), opening.ended.take());
                 io.receive(token, ended.is_none());
                 tcp::limit_unsent(io.fd(token));
-                self.open(token, established, &input, now);
+                self.open(io, token, established, now);
+                self.complete(token, Completion::Received(&input), now);
                 match &mut self.connections[token].shared {
                     Some(shared) => shared.ended = ended,
-                    None => self.failed.extend(ended.map(|cause| (token, cause))),
+                    None => self.done.failed.extend(ended.map(|cause| (token, cause))),
                 }
             }
             Some(Err(refusal)) => {
                 metrics::refused(refusal.code());
-                self.failed.push((token, refusal.into()));
+                self.done.failed.push((token, refusal.into()));
             }
             None if opening.handshake.is_some() => {
-                self.failed.extend(opening.ended.take().map(|cause| (token, cause)))
+                self.done.failed.extend(opening.ended.take().map(|cause| (token, cause)))
             }
             None => {}
         }
     }
 
-    fn open(&mut self, token: Token, mut established: Established, input: &[u8], now: Instant) {
+    fn open(&mut self, io: &dyn Io, token: Token, established: Established, now: Instant) {
         metrics::HANDSHAKES.add(1);
+        let Established { sealer, mut opener, mut peer } = established;
         let connection = &mut self.connections[token];
-        if connection.shared.is_some() {
-            (established.sealer, established.opener, established.peer.cipher) =
-                (Sealer::bare(), Opener::bare(), Cipher::Clear);
+        let is_bare = sealer.is_bare();
+        let mut medium = Medium::Socket(sealer);
+        let mut ring = None;
+        if let Some(Ring { reader, writer }) = connection.shared.as_mut().and_then(|own| own.ring.take()) {
+            medium = Medium::Ring(writer);
+            ring = Some(reader);
+            opener = Opener::bare();
+            peer.cipher = Cipher::Clear;
         }
-        let opened =
-            Opened { peer: established.peer, route: connection.route, address: connection.address };
-        connection.stage = Stage::Open(established.sealer, established.opener);
-        let link = self.hub.with_except(1 << self.core, |role| {
+        let transmitter = Transmitter::new(io.fd(token), medium);
+        let opened = Opened { peer, route: connection.route, address: connection.address };
+        let (link, sink) = self.hub.with_except(1 << self.core, |role| {
             let link = *connection.link.get_or_insert_with(|| role.links().insert(self.core));
-            role.links().writable(link, Vec::new(), now);
+            role.links().writable(link, transmitter, Vec::new(), now);
             if role.links().is_live(link) {
                 role.opened(link, opened, now);
             } else {
                 // It was given up while its name was being looked up.
                 role.links().order(self.core, Order::Close(link, true));
             }
-            link
+            (link, role.sink(link))
         });
+        let receiver = Some(Box::new(Receiver { link, opener, ring, sink }));
+        connection.stage = Stage::Open(Open { receiver, transmitter: None, is_bare });
+        connection.is_paused = false;
         self.tokens.insert(link, token);
-        self.complete(token, Completion::Received(input), now);
+        self.done.has_told_role = true;
     }
 
     pub(super) fn advance_handshakes(&mut self, io: &mut dyn Io, now: Instant) {
-        while let Some(token) = self.connected.pop() {
+        while let Some(token) = self.handshakes.connected.pop() {
             let Some(Connection { stage: Stage::Opening(opening), .. }) =
                 self.connections.get_mut(token)
             else {
@@ -247,22 +236,22 @@ impl<R: Role> Carrier<R> {
             };
             opening.unstarted = true;
             match tcp::connected(io.fd(token)) {
-                Ok(()) => self.progressed.push(token),
-                Err(cause) => self.failed.push((token, tcp::broken(cause))),
+                Ok(()) => self.handshakes.progressed.push(token),
+                Err(cause) => self.done.failed.push((token, tcp::broken(cause))),
             }
         }
-        if self.steps_out > 0 {
-            for (token, step) in self.steps.lock().drain(..) {
-                self.steps_out -= 1;
+        if self.handshakes.steps_out > 0 {
+            for (token, step) in self.handshakes.steps.lock().drain(..) {
+                self.handshakes.steps_out -= 1;
                 if let Some(Connection { stage: Stage::Opening(opening), .. }) =
                     self.connections.get_mut(token)
                 {
                     opening.stepped(step);
-                    self.progressed.push(token);
+                    self.handshakes.progressed.push(token);
                 }
             }
         }
-        while let Some(token) = self.progressed.pop() {
+        while let Some(token) = self.handshakes.progressed.pop() {
             self.progress(io, token, now);
         }
         self.expire_handshakes(now);

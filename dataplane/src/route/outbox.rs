@@ -8,6 +8,8 @@ use tautline_protocol::record::{HEADER, TAG};
 /// The most memory that spare frames hold.
 const POOL_BYTES: usize = 32 << 20;
 
+pub(crate) type SharedBytes = Arc<dyn AsRef<[u8]> + Send + Sync>;
+
 #[derive(Default)]
 pub(super) struct Outbox {
     pieces: VecDeque<Piece>,
@@ -17,7 +19,7 @@ pub(super) struct Outbox {
 enum Piece {
     Frame(Vec<u8>),
     /// A large value that other outboxes hold too, and how much of it has been framed.
-    Shared(Arc<Vec<u8>>, usize),
+    Shared(SharedBytes, usize),
 }
 
 impl Outbox {
@@ -64,19 +66,20 @@ impl Outbox {
         }
     }
 
-    pub fn share(&mut self, bytes: Arc<Vec<u8>>) {
-        self.bytes += bytes.len();
+    pub fn share(&mut self, bytes: SharedBytes) {
+        self.bytes += (*bytes).as_ref().len();
         self.pieces.push_back(Piece::Shared(bytes, 0));
     }
 
     pub fn pop(&mut self, pool: &mut Pool) -> Option<Vec<u8>> {
         let frame = match self.pieces.pop_front()? {
             Piece::Frame(frame) => frame,
-            Piece::Shared(bytes, start) => {
+            Piece::Shared(shared, start) => {
+                let bytes = (*shared).as_ref();
                 let end = bytes.len().min(start + FRAME_BYTES);
                 let frame = pool.frame(&bytes[start..end]);
                 if end < bytes.len() {
-                    self.pieces.push_front(Piece::Shared(bytes, end));
+                    self.pieces.push_front(Piece::Shared(shared, end));
                 }
                 frame
             }

@@ -1,16 +1,13 @@
-//! The paths that are subscribed to by name or announced, each in a slot with its last value.
+//! The paths that are subscribed to by name or announced, each in a slot.
 
-use super::queue::Queue;
+use super::queue::Staged;
 use super::source::SourceId;
 use super::wants::WantId;
-use crate::last::LastValues;
-use crate::{Error, ErrorKind, Path, Pattern, Result, Value, ValueRef};
+use crate::{Error, ErrorKind, Path, Pattern, Result};
 use hashbrown::{HashTable, hash_table};
 use smallvec::SmallVec;
-use tautline_protocol::value;
 
-/// A slot shares a word with the mode of its binding.
-pub(super) const MAX_SLOTS: u32 = 1 << 28;
+const MAX_SLOTS: u32 = 1 << 28;
 
 pub(super) struct Entry {
     pub path: Path,
@@ -24,8 +21,8 @@ pub(super) struct Entry {
     pub bound: bool,
 }
 
+#[derive(Default)]
 pub(super) struct Entries {
-    pub last: LastValues,
     pub free: Vec<u32>,
     slots: Vec<Option<Entry>>,
     /// Each slot with the hash of its path, so that growing the table need not visit the paths.
@@ -41,14 +38,12 @@ fn spread(hash: u32) -> u64 {
 
 impl Entries {
     pub fn new(limit: usize) -> Self {
-        let (last, free, slots, by_path, hasher, path_bytes) = Default::default();
-        let limit = limit.min(MAX_SLOTS as usize / 2);
-        Self { last, free, slots, by_path, hasher, path_bytes, limit }
+        Self { limit: limit.min(MAX_SLOTS as usize / 2), ..Self::default() }
     }
 
-    /// The paths and the last values, which the number of entries does not bound.
-    pub fn bytes(&self) -> usize {
-        self.path_bytes + self.last.spilled_bytes()
+    /// The number of entries does not bound them.
+    pub fn path_bytes(&self) -> usize {
+        self.path_bytes
     }
 
     pub fn at(&mut self, slot: u32) -> &mut Entry {
@@ -88,44 +83,42 @@ impl Entries {
         self.path_bytes += path.len();
         self.slots[slot as usize] =
             Some(Entry { path, want: None, holders: SmallVec::new(), active: None, bound: false });
-        self.last.reset(slot);
         place.insert((slot, hash));
         Ok(slot)
     }
 
     /// Frees a slot that nothing holds. It is used again only when no event in the application's
     /// hands can name it.
-    pub fn release_if_unused(&mut self, slot: u32, queue: &mut Queue) {
+    pub fn release_if_unused(&mut self, slot: u32, staged: &mut Staged) {
         let Some(entry) = self.slots[slot as usize]
             .take_if(|entry| entry.want.is_none() && entry.holders.is_empty())
         else {
             return;
         };
         self.path_bytes -= entry.path.len();
-        self.last.reset(slot);
         let hash = self.hasher.hash_one(entry.path.as_str()) as u32;
         let _ = self
             .by_path
             .find_entry(spread(hash), |&(other, _)| other == slot)
             .map(hash_table::OccupiedEntry::remove);
-        if entry.bound && !queue.unread {
-            queue.chunk.released.push(slot)
+        if entry.bound && !staged.is_unread() {
+            staged.delivery.released.push(slot)
         } else {
             self.free.push(slot)
         }
     }
 
-    pub fn value(&self, slot: u32) -> Option<Value> {
-        value::decode(self.last.get(slot)).ok().map(ValueRef::to_value)
-    }
-
     /// `slot` is that of a pattern without wildcards.
-    pub fn values(&self, pattern: &Pattern, slot: Option<u32>) -> Vec<(Path, Value)> {
-        let slots = slot.map_or(0..self.slots.len() as u32, |slot| slot..slot + 1);
-        let matching = |slot: u32| {
-            self.slots[slot as usize].as_ref().filter(|entry| pattern.matches(&entry.path))
-        };
-        slots.filter_map(|slot| Some((matching(slot)?.path.clone(), self.value(slot)?))).collect()
+    pub fn matching(&self, pattern: &Pattern, slot: Option<u32>) -> impl Iterator<Item = &Entry> {
+        let slots = slot.map_or(&self.slots[..], |slot| &self.slots[slot as usize..][..1]);
+        slots.iter().flatten().filter(|entry| pattern.matches(&entry.path))
+    }
+}
+
+impl Entry {
+    /// The id that it has at a source.
+    pub fn id_at(&self, source: SourceId) -> Option<u32> {
+        self.holders.iter().find(|&&(holder, _)| holder == source).map(|&(_, id)| id)
     }
 }
 

@@ -1,6 +1,7 @@
 //! The subscriber: the handles that users hold, over the state machine in [`state`].
 
 mod entries;
+mod intake;
 mod lookups;
 mod offers;
 mod queue;
@@ -18,12 +19,14 @@ pub(crate) use writes::{MAX_PASSED_ON, too_many_writes};
 
 use crate::pending::Promise;
 use crate::route::{Hub, Role};
-use crate::{Config, Encode, Path, Pattern, Pending, Reactor, Result, Value};
+use crate::{Config, Encode, Path, Pattern, Pending, Position, Reactor, Result, Value};
 use lookups::Purpose;
+use queue::Queue;
 use state::State;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 use tautline_protocol::message::session::{Ask, Laggards};
+use tautline_protocol::stamp::Stamp;
 use tautline_protocol::value;
 use wants::WantId;
 
@@ -67,6 +70,20 @@ pub struct Subscription {
     subscriber: Subscriber,
 }
 
+/// The last value of a path.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct LastValue {
+    /// The path.
+    pub path: Path,
+    /// The value.
+    pub value: Value,
+    /// See [`Update::time`].
+    pub time: Option<SystemTime>,
+    /// See [`Update::position`].
+    pub position: Option<Position>,
+}
+
 impl Subscriber {
     /// Starts a subscriber on a threaded reactor of its own.
     ///
@@ -78,8 +95,9 @@ impl Subscriber {
 
     /// Starts a subscriber on `reactor`.
     pub fn on(reactor: &Reactor, config: &Config) -> Result<(Self, Updates)> {
-        let hub = Hub::start(reactor, State::new(&config.0, reactor, Instant::now())?);
-        let updates = Updates::new(hub.clone(), reactor.clone());
+        let queue = Arc::<Queue>::default();
+        let hub = Hub::start(reactor, State::new(&config.0, reactor, queue.clone(), Instant::now())?);
+        let updates = Updates::new(hub.clone(), reactor.clone(), queue);
         Ok((Self(Arc::new(Shared { hub, reactor: reactor.clone() })), updates))
     }
 
@@ -97,6 +115,7 @@ impl Subscriber {
     ) -> Result<Subscription> {
         let pattern = Pattern::new(pattern.as_ref())?;
         let want = self.0.hub.with(|state| state.add_handle(pattern, options))?;
+        self.0.hub.recall_loan();
         Ok(Subscription { want, options, subscriber: self.clone() })
     }
 
@@ -149,6 +168,7 @@ impl Subscriber {
             Ok(argument) => begin(state, argument, promise),
             Err(cause) => promise.keep(Err(cause), &mut state.links),
         });
+        self.0.hub.recall_loan();
         // A failed driver shows when the result is waited for.
         let _ = self.0.reactor.submit_if_rung();
         pending
@@ -198,16 +218,33 @@ impl Subscription {
 
     /// The last value of a subscribed path. There is none for a pattern, or after a gap.
     pub fn last(&self) -> Option<Value> {
-        self.subscriber.0.hub.with(|state| state.entries.value(state.wants.table[self.want].slot?))
+        self.subscriber.0.hub.with(|state| {
+            let slot = state.wants.table[self.want].slot?;
+            let entry = state.entries.matching(state.wants.pattern(self.want), Some(slot)).next()?;
+            state.last(entry).map(|(value, _)| value)
+        })
     }
 
     /// The last value of every match, sorted by path.
     pub fn values(&self) -> Vec<(Path, Value)> {
-        let mut values = self.subscriber.0.hub.with(|state| {
-            state.entries.values(state.wants.pattern(self.want), state.wants.table[self.want].slot)
+        self.stamped_values().into_iter().map(|last| (last.path, last.value)).collect()
+    }
+
+    /// As [`Subscription::values`], with their stamps.
+    pub fn stamped_values(&self) -> Vec<LastValue> {
+        let mut values: Vec<_> = self.subscriber.0.hub.with(|state| {
+            let want = &state.wants.table[self.want];
+            let last = |entry| Some(LastValue::new(entry, state.last(entry)?));
+            state.entries.matching(&want.pattern, want.slot).filter_map(last).collect()
         });
-        values.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
+        values.sort_unstable_by(|a, b| a.path.cmp(&b.path));
         values
+    }
+}
+
+impl LastValue {
+    fn new(entry: &entries::Entry, (value, stamp): (Value, Stamp)) -> Self {
+        Self { path: entry.path.clone(), value, time: stamp.time(), position: stamp.position() }
     }
 }
 

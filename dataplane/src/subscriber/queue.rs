@@ -1,11 +1,22 @@
-//! What waits for the application. It is handed over whole, by swapping two chunks.
+//! What waits for the application: chunks of events, which cores hand over without a lock.
 
-use crate::route::{LinkId, Links};
+use crate::reactor::Signal;
+use crate::route::{Borrower, LinkId};
 use crate::{Error, Path, Pattern};
+use atomic_waker::AtomicWaker;
+use crossbeam_queue::ArrayQueue;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 use std::task::Waker;
+use tautline_session::chunk::Chunk;
+use tautline_session::stack::{Linked, Stack};
 
-/// The memory that an emptied chunk keeps, beyond twice what it last held.
-const KEPT_BYTES: usize = 4 << 20;
+/// Emptied deliveries that are kept, and the most memory that one of them may hold.
+const SPARES: usize = 16;
+const SPARE_BYTES: usize = 1 << 20;
+/// About what a notice takes, apart from its path.
+const NOTICE_BYTES: usize = 64;
 
 pub(super) enum Notice {
     Subscribed(Pattern),
@@ -14,134 +25,247 @@ pub(super) enum Notice {
     Unpublished(Path),
 }
 
-/// One event: twelve bytes, then a slot. The twelve start with an encoded value if it fits, and
-/// else with one of these marks and an offset into [`Chunk::bytes`] or [`Chunk::notices`].
-#[derive(Clone, Copy, Default)]
-pub(super) struct Record(pub [u8; 16]);
-
-impl Record {
-    pub const SPILLED: u8 = 0xfe;
-    pub const NOTICE: u8 = 0xff;
-    const VALUE_BYTES: usize = 12;
-
-    #[inline(always)]
-    pub fn set(&mut self, bytes: &[u8; 16], slot: u32) {
-        self.0 = *bytes;
-        self.0[Self::VALUE_BYTES..].copy_from_slice(&slot.to_le_bytes());
-    }
-
-    #[inline(always)]
-    pub fn slot(&self) -> usize {
-        (u128::from_le_bytes(self.0) >> (8 * Self::VALUE_BYTES)) as usize
-    }
-
-    #[inline]
-    pub fn offset(&self) -> usize {
-        (u128::from_le_bytes(self.0) >> 8) as u64 as usize
-    }
-
-    fn pointing(mark: u8, offset: usize) -> [u8; 16] {
-        ((offset as u128) << 8 | u128::from(mark)).to_le_bytes()
-    }
-}
-
+/// A chunk, and what goes with it.
 #[derive(Default)]
-pub(super) struct Chunk {
-    /// The first `count` are in use. The rest stay initialised, so that a loop can fill them directly.
-    records: Vec<Record>,
-    pub count: usize,
-    /// The values that do not fit into a record, already checked.
-    pub bytes: Vec<u8>,
+pub(super) struct Delivery {
+    pub chunk: Chunk,
     pub notices: Vec<Notice>,
-    /// The paths of the notices, which nothing else may hold any more.
-    notice_bytes: usize,
-    /// The paths that slots stand for from this chunk on.
+    /// The paths that slots stand for from here on.
     pub bound: Vec<(u32, Path)>,
-    /// Slots that are free once the application is done with this chunk.
+    /// Slots that are free once the application is done with this.
     pub released: Vec<u32>,
     /// Conflated rounds to acknowledge then.
     pub marks: Vec<LinkId>,
+    /// Of the notices, whose paths nothing else may hold any more.
+    notice_bytes: usize,
+    /// What it added to the queue's weight.
+    pub weighed: usize,
 }
 
-impl Chunk {
+impl Delivery {
     /// About the memory that it holds.
-    pub fn weight(&self) -> usize {
-        16 * self.count
-            + self.bytes.len()
-            + self.notice_bytes
-            + 64 * (self.notices.len() + self.bound.len() + self.marks.len())
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.count == 0
-    }
-
-    pub fn records(&self) -> &[Record] {
-        &self.records[..self.count]
-    }
-
-    /// Some records to fill. The caller adds to `count`.
     #[inline]
-    pub fn spare(&mut self) -> &mut [Record] {
-        if self.count == self.records.len() {
-            self.records.resize(self.count + (self.count / 4).clamp(16, 4096), Record::default());
-        }
-        &mut self.records[self.count..]
+    pub fn weight(&self) -> usize {
+        self.chunk.weight() + self.notice_bytes + NOTICE_BYTES * (self.bound.len() + self.marks.len())
     }
 
-    fn push(&mut self, bytes: &[u8; 16], slot: u32) {
-        self.spare()[0].set(bytes, slot);
-        self.count += 1;
+    /// Released slots alone can wait for the next delivery.
+    #[inline]
+    pub fn is_due(&self) -> bool {
+        !self.chunk.events().is_empty() || !self.bound.is_empty() || !self.marks.is_empty()
     }
 
-    pub fn push_value(&mut self, slot: u32, value: &[u8]) {
-        let mut bytes = Record::pointing(Record::SPILLED, self.bytes.len());
-        match value.len() {
-            ..=Record::VALUE_BYTES => bytes[..value.len()].copy_from_slice(value),
-            _ => self.bytes.extend_from_slice(value),
+    pub fn notify(&mut self, notice: Notice) {
+        self.notice_bytes += NOTICE_BYTES;
+        if let Notice::Gap(path, _) | Notice::Unpublished(path) = &notice {
+            self.notice_bytes += path.len();
         }
-        self.push(&bytes, slot);
-    }
-
-    /// Drops the events.
-    pub fn clear(&mut self) {
-        fn clear<T>(items: &mut Vec<T>) {
-            let keep = 2 * items.len() + KEPT_BYTES / size_of::<T>();
-            items.clear();
-            if items.capacity() > keep {
-                *items = Vec::new();
-            }
-        }
-        clear(&mut self.bytes);
-        if self.records.len()
-            > 2 * std::mem::take(&mut self.count) + KEPT_BYTES / size_of::<Record>()
-        {
-            self.records = Vec::new();
-        }
-        clear(&mut self.notices);
-        self.notice_bytes = 0;
-        clear(&mut self.bound);
+        self.chunk.push_notice(self.notices.len());
+        self.notices.push(notice);
     }
 }
 
-#[derive(Default)]
+/// Who waits for the next delivery.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Waiter {
+    Nobody = 0,
+    /// A task, or a thread that reads a connection itself.
+    Other = 1,
+    /// A thread that is parked, and has nothing better to do.
+    Blocked = 2,
+}
+
+/// A waiter that a delivery is to wake.
+pub(super) struct Woken {
+    pub waker: Waker,
+    pub was_blocked: bool,
+}
+
 pub(super) struct Queue {
-    pub chunk: Chunk,
-    pub reader: Option<Waker>,
+    deliveries: Stack<Delivery>,
+    /// The weights of all that has ever been pushed, and taken. They wrap.
+    pushed: AtomicUsize,
+    taken: AtomicUsize,
+    waiter: AtomicU8,
+    waker: AtomicWaker,
+    spares: ArrayQueue<Linked<Delivery>>,
     /// The application has dropped its end, and wants only last values.
-    pub unread: bool,
+    pub is_unread: AtomicBool,
+    /// Some source is not being read for lack of room.
+    pub has_paused: AtomicBool,
+    pub is_closed: AtomicBool,
+    /// For the application's own event loop, and whether it is known to be set.
+    signal: OnceLock<(Arc<Signal>, AtomicBool)>,
 }
 
-impl Queue {
-    pub fn notify(&mut self, notice: Notice, links: &mut Links) {
-        tautline_identity::metrics::GAPS.add(matches!(notice, Notice::Gap(..)).into());
-        if !self.unread {
-            self.chunk.push(&Record::pointing(Record::NOTICE, self.chunk.notices.len()), 0);
-            if let Notice::Gap(path, _) | Notice::Unpublished(path) = &notice {
-                self.chunk.notice_bytes += path.len();
-            }
-            self.chunk.notices.push(notice);
-            links.wake(self.reader.take());
+impl Default for Queue {
+    fn default() -> Self {
+        Self {
+            deliveries: Stack::default(),
+            pushed: AtomicUsize::new(0),
+            taken: AtomicUsize::new(0),
+            waiter: AtomicU8::new(Waiter::Nobody as u8),
+            waker: AtomicWaker::new(),
+            spares: ArrayQueue::new(SPARES),
+            is_unread: AtomicBool::new(false),
+            has_paused: AtomicBool::new(false),
+            is_closed: AtomicBool::new(false),
+            signal: OnceLock::new(),
         }
+    }
+}
+
+/// The cores' side.
+impl Queue {
+    #[inline]
+    pub fn empty_delivery(&self) -> Linked<Delivery> {
+        self.spares.pop().unwrap_or_default()
+    }
+
+    /// The caller then asks [`Queue::take_waiter`].
+    #[inline]
+    pub fn push(&self, mut delivery: Linked<Delivery>) {
+        delivery.weighed = delivery.weight();
+        self.pushed.fetch_add(delivery.weighed, Relaxed);
+        self.deliveries.push(delivery);
+    }
+
+    #[inline]
+    pub fn take_waiter(&self) -> Option<Woken> {
+        if self.signal.get().is_some() && self.has_events() {
+            self.set_signal();
+        }
+        if self.waiter.load(SeqCst) == Waiter::Nobody as u8 {
+            return None;
+        }
+        let was_blocked = self.waiter.swap(Waiter::Nobody as u8, SeqCst) == Waiter::Blocked as u8;
+        Some(Woken { waker: self.waker.take()?, was_blocked })
+    }
+
+    #[inline]
+    fn set_signal(&self) {
+        if let Some((signal, is_set)) = self.signal.get()
+            && !is_set.swap(true, SeqCst)
+        {
+            signal.set();
+        }
+    }
+
+    #[inline]
+    pub fn weight(&self) -> usize {
+        let taken = self.taken.load(SeqCst);
+        self.pushed.load(SeqCst).wrapping_sub(taken)
+    }
+}
+
+/// The application's side.
+impl Queue {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.deliveries.is_empty()
+    }
+
+    /// Appends all that waits to `out`, oldest first.
+    #[inline]
+    pub fn take_all(&self, out: &mut Vec<Linked<Delivery>>) {
+        let start = out.len();
+        self.deliveries.take_all(out);
+        let weight = out[start..].iter().map(|delivery| delivery.weighed).sum();
+        self.taken.fetch_add(weight, SeqCst);
+    }
+
+    /// The caller must then look once more before it waits.
+    pub fn wake_at_next(&self, waker: &Waker, waiter: Waiter) {
+        self.waker.register(waker);
+        self.waiter.store(waiter as u8, SeqCst);
+    }
+
+    #[inline]
+    pub fn stop_waiting(&self) {
+        if self.waiter.load(Relaxed) != Waiter::Nobody as u8 {
+            self.waiter.store(Waiter::Nobody as u8, Relaxed);
+        }
+    }
+
+    /// Its slots and marks have been dealt with.
+    #[inline]
+    pub fn recycle(&self, mut delivery: Linked<Delivery>) {
+        let others = delivery.notices.capacity() + delivery.bound.capacity() + delivery.released.capacity();
+        if delivery.chunk.capacity() + NOTICE_BYTES * others > SPARE_BYTES {
+            return;
+        }
+        delivery.chunk.clear();
+        delivery.notices.clear();
+        delivery.bound.clear();
+        delivery.notice_bytes = 0;
+        let _ = self.spares.push(delivery);
+    }
+
+    pub fn keep_set(&self, signal: Arc<Signal>) {
+        self.signal.get_or_init(|| (signal, AtomicBool::new(false)));
+        self.update_signal();
+    }
+
+    /// Leaves the signal set only if there is something to read.
+    #[inline]
+    pub fn update_signal(&self) {
+        let Some((signal, is_set)) = self.signal.get() else { return };
+        signal.clear();
+        is_set.store(false, SeqCst);
+        if self.has_events() {
+            self.set_signal();
+        }
+    }
+}
+
+impl Borrower for Queue {
+    #[inline]
+    fn has_events(&self) -> bool {
+        !self.is_empty() || self.is_closed.load(SeqCst)
+    }
+
+    fn watch(&self, waker: Option<&Waker>) {
+        match waker {
+            Some(waker) => self.wake_at_next(waker, Waiter::Other),
+            None => self.stop_waiting(),
+        }
+    }
+}
+
+/// The delivery that the state machine fills under its lock, and hands over before it lets go.
+pub(super) struct Staged {
+    pub queue: Arc<Queue>,
+    pub delivery: Linked<Delivery>,
+}
+
+impl Staged {
+    pub fn new(queue: Arc<Queue>) -> Self {
+        Self { queue, delivery: Linked::default() }
+    }
+
+    pub fn is_unread(&self) -> bool {
+        self.queue.is_unread.load(Relaxed)
+    }
+
+    pub fn notify(&mut self, notice: Notice) {
+        if matches!(notice, Notice::Gap(..)) {
+            tautline_identity::metrics::GAPS.add(1);
+        }
+        if !self.is_unread() {
+            self.delivery.notify(notice);
+        }
+    }
+
+    #[inline]
+    pub fn hand_over(&mut self) -> Option<Waker> {
+        if !self.delivery.is_due() {
+            return None;
+        }
+        let delivery = std::mem::replace(&mut self.delivery, self.queue.empty_delivery());
+        if self.is_unread() {
+            return None;
+        }
+        self.queue.push(delivery);
+        self.queue.take_waiter().map(|woken| woken.waker)
     }
 }

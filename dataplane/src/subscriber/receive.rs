@@ -1,46 +1,20 @@
-//! Reading a publisher's stream: the hot loop over updates, and the messages between them.
+//! The messages in a publisher's stream, and what they do to the paths that it sends.
 
-use super::entries::MAX_SLOTS;
 use super::queue::Notice;
 use super::source::SourceId;
 use super::state::State;
 use super::wants::WantId;
 use crate::{Error, ErrorKind, Path, Result};
 use slotmap::KeyData;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
-use tautline_protocol::item::{self, Item};
+use tautline_protocol::Malformed;
+use tautline_protocol::item::{self, Response};
 use tautline_protocol::limits::{PUBLISHER_PATHS, SESSION_MESSAGE_BYTES};
 use tautline_protocol::message::Empty;
-use tautline_protocol::message::session::{Announce, Ask, Tell, ToSubscriber};
-use tautline_protocol::{Malformed, leb128, value};
-
-const UNANNOUNCED: Malformed = Malformed("the publisher used an id that it has not announced");
-
-/// What a publisher's id stands for: a slot, and what becomes of its updates. Zero is no binding.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) struct Binding(u32);
-
-impl Binding {
-    const DELIVER: u32 = MAX_SLOTS;
-    /// Another source is active, or the path is not wanted from this one.
-    const IGNORE: u32 = 2 * MAX_SLOTS;
-    /// The next update repeats the current value, unless it stands for a conflated change.
-    const SKIP_ONE: u32 = 3 * MAX_SLOTS;
-
-    fn slot(self) -> u32 {
-        self.0 & (Self::DELIVER - 1)
-    }
-
-    fn mode(self) -> u32 {
-        self.0 - self.slot()
-    }
-}
-
-impl From<u32> for Binding {
-    fn from(raw: u32) -> Self {
-        Self(raw)
-    }
-}
+use tautline_protocol::message::session::{Announce, Ask, Tell, ToSubscriber, VERSION};
+use tautline_protocol::value;
+use tautline_session::decoder::{Mode, Stop, Take, UNANNOUNCED};
 
 /// Why a source no longer sends a path.
 pub(super) enum Loss {
@@ -52,83 +26,61 @@ pub(super) enum Loss {
 }
 
 impl State {
+    /// Takes what the source's intake has left, which starts with something other than a plain update.
     pub fn take_items(&mut self, id: SourceId, plaintext: &[u8], now: Instant) -> Result<usize> {
-        let (mut rest, held) = (plaintext, self.entries.bytes());
-        while let Some(source) = self.sources.get(id) {
-            if source.announced.is_none() {
-                rest = self.take_numbers(id, rest);
-            }
-            let Some((item, length)) = item::next(rest, SESSION_MESSAGE_BYTES)? else { break };
-            match item {
-                Item::Update { id: wire_id, value_at } => {
-                    self.take_update(id, wire_id, &rest[value_at..length], now)?
-                }
-                Item::Message(body) => ToSubscriber::parse(body)?
-                    .tell
-                    .map_or(Ok(()), |tell| self.told(id, tell, now))?,
-            }
+        let path_bytes = self.entries.path_bytes();
+        let mut rest = plaintext;
+        while let Some(source) = self.sources.get_mut(id) {
+            let how_far = if source.announced.is_some() { Take::OneUpdate } else { Take::All };
+            let (length, stop) = source.intake.take_into(rest, how_far, &mut self.staged.delivery.chunk);
             rest = &rest[length..];
+            match stop {
+                Stop::Exhausted => break,
+                Stop::Malformed(cause) => return Err(cause.into()),
+                Stop::Done => {
+                    let announced = source.announced.take();
+                    if let Some(want) = announced.filter(|&want| self.wants.table.contains_key(want)) {
+                        self.set_served(want, id, None, now);
+                    }
+                }
+                Stop::Message => {
+                    let Some((response, length)) = item::next_response(rest, SESSION_MESSAGE_BYTES)? else {
+                        break;
+                    };
+                    rest = &rest[length..];
+                    self.take_response(id, response, now)?;
+                }
+            }
         }
-        let limit = self.settings.max_bytes;
-        if self.entries.bytes() > limit.max(held) {
-            let cause =
-                format!("paths and last values take more than subscriber.max_bytes, {limit}");
-            return Err(Error::new(ErrorKind::Limit, cause));
-        }
+        self.check_bytes(id, self.entries.path_bytes() > path_bytes)?;
         Ok(plaintext.len() - rest.len())
     }
 
-    /// Takes the leading run of 64-bit numbers that are to be delivered, and gives what follows it.
-    #[inline]
-    fn take_numbers<'a>(&mut self, id: SourceId, mut rest: &'a [u8]) -> &'a [u8] {
-        let (bindings, mut last) = (self.sources[id].bindings.reader(), self.entries.last.cells());
-        let mut count = 0;
-        for record in self.queue.chunk.spare() {
-            let Some(window) = rest.first_chunk::<24>() else { break };
-            let Ok(Some((wire_id, width))) = leb128::get(window) else { break };
-            let Some(value) = window[width..].first_chunk::<16>() else { break };
-            // Id 0, which starts a message, has no binding.
-            let slot = bindings(wire_id).wrapping_sub(Binding::DELIVER);
-            if slot >= MAX_SLOTS || !value::is_wide_number(value[0]) {
-                break;
-            }
-            last.set(slot, value, 9);
-            record.set(value, slot);
-            (rest, count) = (&rest[width + 9..], count + 1);
+    /// Only a source that adds to them is ended.
+    fn check_bytes(&mut self, id: SourceId, has_added_paths: bool) -> Result<()> {
+        let Some(source) = self.sources.get(id) else { return Ok(()) };
+        let limit = self.settings.max_bytes;
+        let mut stream = source.intake.lock();
+        stream.defers = source.announced.is_some();
+        stream.spill_room = limit.saturating_sub(self.entries.path_bytes());
+        let has_grown = std::mem::take(&mut stream.has_grown) || has_added_paths;
+        if has_grown && self.entries.path_bytes() + self.spilled_bytes.load(Relaxed) > limit {
+            let cause = format!("paths and last values take more than subscriber.max_bytes, {limit}");
+            return Err(Error::new(ErrorKind::Limit, cause));
         }
-        self.queue.chunk.count += if self.queue.unread { 0 } else { count };
-        rest
+        Ok(())
     }
 
-    #[inline]
-    fn take_update(
-        &mut self,
-        id: SourceId,
-        wire_id: u32,
-        value: &[u8],
-        now: Instant,
-    ) -> Result<()> {
-        let source = &mut self.sources[id];
-        let binding = Binding(source.bindings.get(wire_id));
-        let is_news = match binding.mode() {
-            Binding::DELIVER => true,
-            Binding::SKIP_ONE => {
-                *source.bindings.at(wire_id) = binding.slot() | Binding::DELIVER;
-                self.entries.last.get(binding.slot()) != value
+    fn take_response(&mut self, id: SourceId, response: Response<'_>, now: Instant) -> Result<()> {
+        match response {
+            Response::Reply { request, value } => {
+                self.settle_write(id, request, Ok(value::decode(value)?.to_value()), now)
             }
-            Binding::IGNORE => false,
-            _ => return Err(UNANNOUNCED.into()),
-        };
-        if is_news {
-            self.entries.last.set(binding.slot(), value);
-            if !self.queue.unread {
-                self.queue.chunk.push_value(binding.slot(), value);
+            Response::Message(body) => {
+                if let Some(tell) = ToSubscriber::parse(body)?.tell {
+                    self.told(id, tell, now)?;
+                }
             }
-        }
-        if let Some(want) =
-            source.announced.take().filter(|&want| self.wants.table.contains_key(want))
-        {
-            self.set_served(want, id, None, now);
         }
         Ok(())
     }
@@ -143,14 +95,18 @@ impl State {
                 self.unbind(id, wire_id, &Loss::Broken(cause), now)?;
             }
             Tell::Subscribed(answer) => self.answered(id, answer, now),
-            Tell::Reply(answer) => self.replied(id, answer)?,
-            Tell::Mark(_) if self.queue.unread || self.queue.chunk.is_empty() => {
+            Tell::Reply(answer) => self.replied(id, answer, now)?,
+            Tell::Mark(_) if self.staged.is_unread() => {
                 self.send(id, Ask::Consumed(Empty {}))
             }
-            Tell::Mark(_) => self.queue.chunk.marks.push(self.sources[id].link),
+            Tell::Mark(_) => self.staged.delivery.marks.push(self.sources[id].link),
             Tell::Gap(wire_id) => self.unbind(id, wire_id, &Loss::BrokenUpstream, now)?,
             Tell::Laggards(laggards) => {
                 self.sources[id].laggards.iter_mut().for_each(|asked| **asked = laggards.clone())
+            }
+            Tell::Version(version) => self.sources[id].takes_aliases = version >= VERSION,
+            Tell::Shape(shape) => {
+                self.sources[id].intake.change(|decoder| decoder.define_shape(shape.id, &shape.definition))?
             }
             Tell::Heartbeat(_) | Tell::Token(_) | Tell::Feeder(_) => {}
             Tell::Goodbye(_) => self.end_source(id, Loss::Unpublished, now),
@@ -171,52 +127,48 @@ impl State {
                 None => self.entries.slot_for(Path::new(&announce.path)?)?,
             };
         let source = &mut self.sources[id];
-        let (entry, binding) = (self.entries.at(slot), Binding(source.bindings.get(announce.id)));
-        let held =
-            entry.holders.iter().find(|(holder, _)| *holder == id).map(|&(_, wire_id)| wire_id);
-        if held != (binding != Binding(0)).then_some(announce.id) {
-            self.entries.release_if_unused(slot, &mut self.queue);
+        let entry = self.entries.at(slot);
+        let held = entry.id_at(id);
+        let is_bound = source.intake.lock().decoder.slot(announce.id).is_some();
+        if held != is_bound.then_some(announce.id) {
+            self.entries.release_if_unused(slot, &mut self.staged);
             return Err(Malformed("the publisher announced an id or a path twice").into());
         } else if held.is_none() {
             entry.holders.push((id, announce.id));
         }
         let usable = self.wants.cover(entry) && source.may_publish(&entry.path);
         source.has_dormant |= !usable;
-        *source.bindings.at(announce.id) = slot
-            | match entry.active {
-                Some(active) if active == id => Binding::SKIP_ONE,
-                None if usable => {
-                    entry.active = Some(id);
-                    if !self.queue.unread && !std::mem::replace(&mut entry.bound, true) {
-                        self.queue.chunk.bound.push((slot, entry.path.clone()));
-                    }
-                    Binding::DELIVER
+        let mode = match entry.active {
+            Some(active) if active == id => Mode::SkipOne,
+            None if usable => {
+                entry.active = Some(id);
+                if !self.staged.is_unread() && !std::mem::replace(&mut entry.bound, true) {
+                    self.staged.delivery.bound.push((slot, entry.path.clone()));
                 }
-                _ => Binding::IGNORE,
-            };
+                Mode::Deliver
+            }
+            _ => Mode::Ignore,
+        };
+        source.intake.change(|decoder| decoder.bind(announce.id, slot, mode));
         source.announced = entry.want.filter(|_| usable);
         Ok(())
     }
 
     fn unbind(&mut self, id: SourceId, wire_id: u32, loss: &Loss, now: Instant) -> Result<()> {
-        let source = &mut self.sources[id];
-        if source.bindings.get(wire_id) == 0 {
-            return Err(UNANNOUNCED.into());
-        }
-        let binding = Binding(std::mem::take(source.bindings.at(wire_id)));
-        if let Some(want) = self.lose(id, binding, loss) {
+        let slot = self.sources[id].intake.change(|decoder| decoder.unbind(wire_id)).ok_or(UNANNOUNCED)?;
+        if let Some(want) = self.lose(id, slot, loss) {
             self.set_served(want, id, Some(loss), now);
         }
         Ok(())
     }
 
     /// Takes a source off a path, and gives the subscription to exactly that path.
-    pub fn lose(&mut self, id: SourceId, binding: Binding, loss: &Loss) -> Option<WantId> {
-        let entry = self.entries.at(binding.slot());
+    pub fn lose(&mut self, id: SourceId, slot: u32, loss: &Loss) -> Option<WantId> {
+        let entry = self.entries.at(slot);
         entry.holders.retain(|(holder, _)| *holder != id);
         let want = entry.want;
-        self.fail_over(id, binding.slot(), loss);
-        self.entries.release_if_unused(binding.slot(), &mut self.queue);
+        self.fail_over(id, slot, loss);
+        self.entries.release_if_unused(slot, &mut self.staged);
         want
     }
 
@@ -230,11 +182,12 @@ impl State {
         let (path, wanted) = (entry.path.clone(), self.wants.cover(entry));
         let mut standbys = entry.holders.iter().map(|&(holder, _)| holder);
         let standby = standbys.find(|&holder| wanted && self.sources[holder].may_publish(&path));
-        standby.into_iter().for_each(|standby| self.send(standby, Ask::Refresh(path.to_string())));
+        if let Some(standby) = standby {
+            self.send(standby, Ask::Refresh(path.to_string()));
+        }
         if !was_active {
             return;
         }
-        self.entries.last.reset(slot);
         let notice = match (loss, standby) {
             _ if !wanted && self.serves_an_edge => Notice::Unpublished(path),
             _ if !wanted => return,
@@ -251,7 +204,7 @@ impl State {
                 Notice::Gap(path, Error::new(ErrorKind::NotFound, "it is being subscribed to anew"))
             }
         };
-        self.queue.notify(notice, &mut self.links);
+        self.staged.notify(notice);
     }
 
     /// Stops delivering what a source may no longer publish, and wakes what is now wanted from it.
@@ -261,16 +214,20 @@ impl State {
             "the permission to subscribe to it or to publish it was withdrawn",
         ));
         self.sources[id].has_dormant = false;
-        for (wire_id, binding) in self.sources[id].bindings.iter().collect::<Vec<_>>() {
-            let (slot, source) = (Binding(binding).slot(), &mut self.sources[id]);
+        let bound: Vec<_> = self.sources[id].intake.lock().decoder.bound().collect();
+        for (wire_id, slot) in bound {
+            let source = &mut self.sources[id];
             let entry = self.entries.at(slot);
-            let ((exact, wanted), believed) =
-                ((entry.want, self.wants.cover(entry)), source.may_publish(&entry.path));
+            let exact = entry.want;
+            let wanted = self.wants.cover(entry);
+            let believed = source.may_publish(&entry.path);
             source.has_dormant |= !(wanted && believed);
             if !believed && entry.active == Some(id) {
-                *source.bindings.at(wire_id) = slot | Binding::IGNORE;
+                source.intake.change(|decoder| decoder.bind(wire_id, slot, Mode::Ignore));
                 self.fail_over(id, slot, &loss);
-                exact.into_iter().for_each(|want| self.set_served(want, id, Some(&loss), now));
+                if let Some(want) = exact {
+self.set_served(want, id, Some(&loss), now);
+}
             } else if wanted && believed && entry.active.is_none() {
                 let path = entry.path.to_string();
                 self.send(id, Ask::Refresh(path));

@@ -1,10 +1,10 @@
 //! Sources: the subscriber's one session with each publisher, from dialling to its end.
 
+use super::intake::Intake;
 use super::offers::Offered;
 use super::receive::Loss;
 use super::state::{Job, State};
 use super::wants::WantId;
-use crate::paged::Paged;
 use crate::pending::Promise;
 use crate::relay::Hop;
 use crate::relay::requester::Steering;
@@ -16,7 +16,7 @@ use smallvec::SmallVec;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tautline_protocol::message::control::{HopRequest, Query, Response};
-use tautline_protocol::message::session::{Ask, Laggards, ToPublisher};
+use tautline_protocol::message::session::{Ask, Laggards, ToPublisher, VERSION};
 use tautline_protocol::record::Cipher;
 use tautline_protocol::rights::{Access, Rights};
 
@@ -35,8 +35,7 @@ pub(super) struct Source {
     pub link: LinkId,
     pub offer: Arc<Offered>,
     pub opened: Option<(Instant, Route, Cipher)>,
-    /// What each of the publisher's ids stands for, as a [`super::receive::Binding`].
-    pub bindings: Paged<u32>,
+    pub intake: Arc<Intake>,
     /// The subscription that is served once the value after its announcement has arrived.
     pub announced: Option<WantId>,
     /// It has announced a path that was not wanted from it at the time.
@@ -47,7 +46,9 @@ pub(super) struct Source {
     /// Subscriptions that it has yet to answer.
     pub unanswered: usize,
     pub writes: AHashMap<u64, (Path, Promise<Value>)>,
-    pub heard_at: Instant,
+    /// It has said that writes may name their paths by number, and these are the numbers.
+    pub takes_aliases: bool,
+    pub aliases: AHashMap<Path, u32>,
     /// When it was last seen to have work.
     pub used_at: Instant,
     /// For the relay route, with whether the control plane is being asked for its lineage.
@@ -115,39 +116,30 @@ impl State {
                     self.links.dial(self.ways(offer, steering.as_ref())?),
                     steering.map(|steering| (steering, false)),
                 );
-                let (
-                    opened,
-                    bindings,
-                    announced,
-                    has_dormant,
-                    wants,
-                    want_count,
-                    unanswered,
-                    writes,
-                    vouchers,
-                ) = Default::default();
-                let (offer, heard_at, used_at) = (offer.clone(), now, now);
+                let queue = self.staged.queue.clone();
                 let source = Source {
                     link,
                     relay,
-                    offer,
-                    opened,
-                    bindings,
-                    announced,
-                    has_dormant,
-                    wants,
-                    want_count,
-                    unanswered,
-                    writes,
-                    heard_at,
-                    used_at,
-                    vouchers,
+                    offer: offer.clone(),
+                    opened: None,
+                    intake: Intake::new(queue, self.spilled_bytes.clone(), now),
+                    announced: None,
+                    has_dormant: false,
+                    wants: Vec::new(),
+                    want_count: 0,
+                    unanswered: 0,
+                    writes: AHashMap::new(),
+                    takes_aliases: false,
+                    aliases: AHashMap::new(),
+                    used_at: now,
+                    vouchers: SmallVec::new(),
                     laggards: None,
                 };
                 let id = self.sources.insert(source);
                 self.by_publisher.insert(self.sources[id].offer.publisher, id);
                 self.by_link.insert(link, id);
                 self.ask_for_lineage(id, now);
+                self.send(id, Ask::Version(VERSION));
                 self.send(id, Ask::Patience(self.settings.silence.0.as_millis() as u64));
                 id
             }
@@ -241,13 +233,16 @@ impl State {
     /// Renews grants, and ends the sessions that are silent or unused.
     pub fn sweep_source(&mut self, id: SourceId, now: Instant) {
         let (source, silence) = (&mut self.sources[id], self.settings.silence.0);
+        let mut stream = source.intake.lock();
         if source.opened.is_none() || self.links.is_paused(source.link) {
-            source.heard_at = now;
+            stream.heard_at = now;
         }
+        let silent_at = stream.heard_at + silence;
+        drop(stream);
         if source.want_count > 0 || !source.writes.is_empty() || source.opened.is_none() {
             source.used_at = now;
         }
-        let (silent_at, unused_at) = (source.heard_at + silence, source.used_at + LINGER);
+        let unused_at = source.used_at + LINGER;
         if silent_at <= now {
             return self.end_source(
                 id,
@@ -303,10 +298,10 @@ impl State {
         };
         self.by_link.remove(source.link);
         self.by_publisher.remove(&source.offer.publisher);
-        let (bindings, wants) =
-            (std::mem::take(&mut source.bindings), std::mem::take(&mut source.wants));
-        for (_, binding) in bindings.iter() {
-            self.lose(id, binding.into(), &loss);
+        let decoder = source.intake.close();
+        let wants = std::mem::take(&mut source.wants);
+        for (_, slot) in decoder.bound() {
+            self.lose(id, slot, &loss);
         }
         let Some(source) = self.sources.remove(id) else { return };
         for want in wants {

@@ -1,8 +1,8 @@
 //! The subscriber's state machine: what ties its wants, sources and queue to the links.
 
-use super::entries::Entries;
+use super::entries::{Entries, Entry};
 use super::lookups::{Lookup, LookupId};
-use super::queue::{Chunk, Queue};
+use super::queue::{Delivery, Queue, Staged};
 use super::receive::Loss;
 use super::source::{Source, SourceId};
 use super::wants::{WantId, Wants};
@@ -10,12 +10,12 @@ use super::watches::Watches;
 use super::writes::Writes;
 use crate::reactor::Doorbell;
 use crate::resolver::{ClusterId, Directory, HOME, Notice, Reader};
-use crate::route::{LinkId, Links, Opened, Role};
-use crate::{Error, ErrorKind, Reactor, Result};
+use crate::route::{LinkId, Links, Opened, Role, Sink};
+use crate::{Error, ErrorKind, Reactor, Result, Value};
 use ahash::AHashMap;
 use slotmap::{SecondaryMap, SlotMap};
 use std::sync::Arc;
-use std::task::{Poll, Waker};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 use tautline_identity::metrics::{self, Page};
 use tautline_identity::settings::{self, Settings};
@@ -23,6 +23,8 @@ use tautline_protocol::key::PublicKey;
 use tautline_protocol::message::Empty;
 use tautline_protocol::message::control::{Patterns, Query};
 use tautline_protocol::message::session::{Ask, ToPublisher};
+use tautline_protocol::stamp::Stamp;
+use tautline_session::stack::Linked;
 
 /// Extra room in the queue for first values, since a caller may wait for those before it reads.
 const SNAPSHOT_BYTES: usize = 256 << 20;
@@ -57,7 +59,9 @@ pub(super) struct State {
     pub by_link: SecondaryMap<LinkId, SourceId>,
     pub by_publisher: AHashMap<(u64, PublicKey), SourceId>,
     pub entries: Entries,
-    pub queue: Queue,
+    pub staged: Staged,
+    /// The memory for long last values, of all sources.
+    pub spilled_bytes: Arc<AtomicUsize>,
     pub writes: Writes,
     /// The sources that are not being read because the queue is full.
     paused: Vec<SourceId>,
@@ -67,7 +71,7 @@ pub(super) struct State {
 }
 
 impl State {
-    pub fn new(settings: &Settings, reactor: &Reactor, now: Instant) -> Result<Self> {
+    pub fn new(settings: &Settings, reactor: &Reactor, queue: Arc<Queue>, now: Instant) -> Result<Self> {
         if settings.subscriber.silence.0 < Duration::from_millis(200) {
             return Err(Error::new(
                 ErrorKind::Config,
@@ -75,36 +79,31 @@ impl State {
             ));
         }
         let mut links = Links::new(reactor.doorbells().len());
-        let (relay_silence, doorbell) = (settings.relay.silence.0, reactor.doorbells()[0].clone());
         let directory = Directory::new(settings, &mut links, now)?;
-        let (reader, wants, watches, lookups, sources, by_link, by_publisher) = Default::default();
-        let entries = Entries::new(settings.subscriber.max_paths);
-        let (queue, writes, paused, stuck_since, sweep_at) = Default::default();
-        let (allows_clear, keepalive, settings) =
-            (settings.clear, settings.broker.keepalive.0, settings.subscriber.clone());
         Ok(Self {
             links,
-            settings,
-            allows_clear,
+            settings: settings.subscriber.clone(),
+            allows_clear: settings.clear,
             serves_an_edge: false,
             locality: crate::route::shm::locality().ok(),
-            keepalive,
-            relay_silence,
-            doorbell,
+            keepalive: settings.broker.keepalive.0,
+            relay_silence: settings.relay.silence.0,
+            doorbell: reactor.doorbells()[0].clone(),
             directory,
-            reader,
-            wants,
-            watches,
-            lookups,
-            sources,
-            by_link,
-            by_publisher,
-            entries,
-            queue,
-            writes,
-            paused,
-            stuck_since,
-            sweep_at,
+            reader: Reader::default(),
+            wants: Wants::default(),
+            watches: Watches::default(),
+            lookups: SlotMap::with_key(),
+            sources: SlotMap::with_key(),
+            by_link: SecondaryMap::new(),
+            by_publisher: AHashMap::new(),
+            entries: Entries::new(settings.subscriber.max_paths),
+            staged: Staged::new(queue),
+            spilled_bytes: Arc::default(),
+            writes: Writes::default(),
+            paused: Vec::new(),
+            stuck_since: None,
+            sweep_at: None,
         })
     }
 
@@ -122,41 +121,39 @@ impl State {
         if self.uses_edges() { Query::Edges } else { Query::Resolve }
     }
 
-    /// Takes back the chunk that the application has read, and gives it the next if there is one.
-    pub fn swap_chunk(&mut self, spent: &mut Chunk, waker: &Waker) -> Poll<Result<()>> {
-        self.recycle(spent);
-        if !self.queue.chunk.is_empty() {
-            std::mem::swap(spent, &mut self.queue.chunk);
-            metrics::DELIVERED.add(spent.count - spent.notices.len());
-            self.resume();
-            return Poll::Ready(Ok(()));
-        } else if self.links.is_stopped() {
-            return Poll::Ready(Err(Error::closed()));
-        }
-        self.queue.reader = Some(waker.clone());
-        Poll::Pending
+    /// The last value of a path that is being delivered.
+    pub fn last(&self, entry: &Entry) -> Option<(Value, Stamp)> {
+        let source = entry.active?;
+        let stream = self.sources.get(source)?.intake.lock();
+        let (value, stamp) = stream.decoder.last(entry.id_at(source)?)?;
+        Some((value.to_value(), stamp))
     }
 
-    pub fn stop_queueing(&mut self, spent: &mut Chunk) {
-        let mut queued = std::mem::take(&mut self.queue).chunk;
-        self.queue.unread = true;
-        self.recycle(spent);
-        self.recycle(&mut queued);
+    pub fn stop_queueing(&mut self, batch: &mut Vec<Linked<Delivery>>) {
+        self.staged.queue.is_unread.store(true, SeqCst);
+        self.staged.queue.take_all(batch);
+        batch.push(std::mem::take(&mut self.staged.delivery));
+        for mut delivery in batch.drain(..) {
+            self.note_read(&mut delivery);
+        }
         self.resume();
     }
 
-    fn recycle(&mut self, spent: &mut Chunk) {
-        self.entries.free.append(&mut spent.released);
-        for link in spent.marks.drain(..) {
+    /// The application is done with a delivery.
+    pub fn note_read(&mut self, delivery: &mut Delivery) {
+        self.entries.free.append(&mut delivery.released);
+        for link in delivery.marks.drain(..) {
             self.links.send(link, &ToPublisher::from(Ask::Consumed(Empty {})));
         }
     }
 
-    fn resume(&mut self) {
+    /// The application has emptied the queue.
+    pub fn resume(&mut self) {
         self.stuck_since = None;
+        self.staged.queue.has_paused.store(false, SeqCst);
         for source in self.paused.drain(..) {
-            if let Some(source) = self.sources.get_mut(source) {
-                source.heard_at = Instant::now();
+            if let Some(source) = self.sources.get(source) {
+                source.intake.lock().heard_at = Instant::now();
                 self.links.pause(source.link, false);
             }
         }
@@ -165,16 +162,20 @@ impl State {
     /// Reads a source only while the queue has room for it.
     pub fn regulate(&mut self, id: SourceId) {
         let Some(source) = self.sources.get(id) else { return };
-        let room = self.settings.queue_bytes.saturating_add(if source.unanswered > 0 {
-            SNAPSHOT_BYTES
-        } else {
-            0
-        });
-        let full = !self.queue.chunk.is_empty() && self.queue.chunk.weight() > room;
-        if full && !self.links.is_paused(source.link) {
+        let extra = if source.unanswered > 0 { SNAPSHOT_BYTES } else { 0 };
+        let room = self.settings.queue_bytes.saturating_add(extra);
+        source.intake.lock().room = room;
+        let Staged { queue, delivery } = &self.staged;
+        let is_over = || !self.staged.is_unread() && queue.weight() + delivery.weight() > room;
+        if is_over() {
+            // The application reads this after it has taken from the queue, so one of the two sees the other.
+            queue.has_paused.store(true, SeqCst);
+        }
+        let is_full = queue.has_paused.load(SeqCst) && is_over();
+        if is_full && !self.links.is_paused(source.link) {
             self.paused.push(id);
         }
-        self.links.pause(source.link, full);
+        self.links.pause(source.link, is_full);
     }
 
     pub fn sweep_by(&mut self, at: Instant) {
@@ -235,6 +236,19 @@ impl State {
 }
 
 impl Role for State {
+    const RUNS_AT_EVERY_RING: bool = false;
+
+    fn sink(&self, link: LinkId) -> Option<Arc<dyn Sink>> {
+        Some(self.sources[*self.by_link.get(link)?].intake.clone())
+    }
+
+    #[inline]
+    fn before_unlock(&mut self) {
+        if let Some(reader) = self.staged.hand_over() {
+            self.links.wake([reader]);
+        }
+    }
+
     fn links(&mut self) -> &mut Links {
         &mut self.links
     }
@@ -244,8 +258,9 @@ impl Role for State {
             return self.directory.opened(link, &mut self.links, now);
         };
         let source = &mut self.sources[id];
-        (source.opened, source.heard_at, source.used_at) =
-            (Some((now, opened.route, opened.peer.cipher)), now, now);
+        source.opened = Some((now, opened.route, opened.peer.cipher));
+        source.intake.lock().heard_at = now;
+        source.used_at = now;
         self.release_writes(id, None);
         self.sweep_source(id, now);
     }
@@ -254,12 +269,8 @@ impl Role for State {
         let Some(&id) = self.by_link.get(link) else {
             return self.directory.received(link, plaintext, &mut self.links, now);
         };
-        self.sources[id].heard_at = now;
         let taken = self.take_items(id, plaintext, now);
         self.regulate(id);
-        if !self.queue.chunk.is_empty() {
-            self.links.wake(self.queue.reader.take());
-        }
         self.check_is_read(id).and(taken)
     }
 
@@ -277,7 +288,9 @@ impl Role for State {
         if self.sweep_at.take_if(|at| *at <= now).is_some() {
             self.sweep(now);
         }
-        self.sweep_at.into_iter().for_each(|at| self.links.tick_at(at));
+        if let Some(at) = self.sweep_at {
+            self.links.tick_at(at);
+        }
     }
 
     fn work(&mut self, now: Instant) {
@@ -309,6 +322,8 @@ impl Role for State {
         self.writes = Writes::default();
         self.sources.values_mut().for_each(|source| source.writes.clear());
         self.wants.table.values_mut().for_each(|want| want.search = None);
-        self.links.wake(self.queue.reader.take());
+        self.before_unlock();
+        self.staged.queue.is_closed.store(true, SeqCst);
+        self.links.wake(self.staged.queue.take_waiter().map(|woken| woken.waker));
     }
 }

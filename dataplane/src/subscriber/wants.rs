@@ -180,7 +180,7 @@ impl State {
             match self.wants.table.remove(id) {
                 Some(Want { slot: Some(slot), .. }) => {
                     self.entries.at(slot).want = None;
-                    self.entries.release_if_unused(slot, &mut self.queue);
+                    self.entries.release_if_unused(slot, &mut self.staged);
                 }
                 wild => drop(wild.map(|want| self.wants.wildcards.remove(&want.pattern))),
             }
@@ -511,7 +511,7 @@ impl State {
             }
         };
         if served && !std::mem::replace(&mut want.established, true) {
-            self.queue.notify(Notice::Subscribed(want.pattern.clone()), &mut self.links);
+            self.staged.notify(Notice::Subscribed(want.pattern.clone()));
         }
         if served && want.is_exact() {
             self.conclude_served(id)
@@ -561,7 +561,7 @@ impl State {
                     "the control plane has only just started, and has not heard of it yet",
                 );
             }
-            self.queue.notify(Notice::Waiting(pattern, cause), &mut self.links);
+            self.staged.notify(Notice::Waiting(pattern, cause));
         }
         self.watch_where_resolved(id);
         if unsure {

@@ -8,8 +8,9 @@ use crate::pending::Promise;
 use crate::{Error, ErrorKind, Path, Result, Value};
 use ahash::AHashMap;
 use std::time::Instant;
-use tautline_protocol::message::session::{Answer, Ask, Write};
-use tautline_protocol::value;
+use tautline_protocol::limits::{ALIASES, FRAME_BYTES};
+use tautline_protocol::message::session::{Alias, Answer, Ask, Write};
+use tautline_protocol::{item, value};
 
 /// Unsent bytes past which a write is refused.
 const MAX_UNSENT_BYTES: usize = 64 << 20;
@@ -83,8 +84,32 @@ impl State {
         }
         self.writes.requests += 1;
         let request = self.writes.requests;
-        self.send(source, Ask::Write(Write { request, path: path.to_string(), value }));
-        self.sources[source].writes.insert(request, (path, promise));
+        if self.sources[source].takes_aliases {
+            let alias = self.alias_for(source, &path);
+            self.links.send_with(self.sources[source].link, |out| item::put_write(out, alias, request, &value));
+        } else {
+            self.send(source, Ask::Write(Write { request, path: path.to_string(), value }));
+        }
+        let writes = &mut self.sources[source].writes;
+        writes.insert(request, (path, promise));
+        // One that follows others is left to the core, with which it can share a frame.
+        if writes.len() == 1 && !self.serves_an_edge {
+            self.links.transmit(FRAME_BYTES);
+        }
+    }
+
+    fn alias_for(&mut self, source: SourceId, path: &Path) -> u32 {
+        let aliases = &mut self.sources[source].aliases;
+        if let Some(&alias) = aliases.get(path) {
+            return alias;
+        }
+        if aliases.len() == ALIASES as usize {
+            aliases.clear();
+        }
+        let id = aliases.len() as u32 + 1;
+        aliases.insert(path.clone(), id);
+        self.send(source, Ask::Alias(Alias { id, path: path.to_string() }));
+        id
     }
 
     pub fn route_found(&mut self, path: &Path, found: Result<Offers>, now: Instant) {
@@ -137,21 +162,25 @@ impl State {
         routed.map(|(path, _)| path.clone()).collect()
     }
 
-    pub fn replied(&mut self, source: SourceId, answer: Answer) -> Result<()> {
+    pub fn replied(&mut self, source: SourceId, answer: Answer, now: Instant) -> Result<()> {
         let result = match answer.refusal {
             Some(refusal) => Err(Error::from(refusal)),
             None => Ok(value::decode_exact(&answer.value)?.to_value()),
         };
+        self.settle_write(source, answer.request, result, now);
+        Ok(())
+    }
+
+    pub fn settle_write(&mut self, source: SourceId, request: u64, result: Result<Value>, now: Instant) {
         let held = &mut self.sources[source];
-        held.used_at = held.heard_at;
-        let Some((path, promise)) = held.writes.remove(&answer.request) else { return Ok(()) };
+        held.used_at = now;
+        let Some((path, promise)) = held.writes.remove(&request) else { return };
         if result.is_err()
             && self.writes.routes.get(&path).is_some_and(|route| route.waiting.is_empty())
         {
             self.writes.routes.remove(&path);
         }
         promise.keep(result, &mut self.links);
-        Ok(())
     }
 
     pub fn fail_writes(&mut self, id: SourceId, source: Source, cause: &Error, now: Instant) {

@@ -4,9 +4,12 @@ use super::{Empty, Refusal};
 use crate::limits::CONTROL_MESSAGE_BYTES;
 use crate::{Malformed, item};
 
+/// The version of the items that has stamps, packed records, and writes by alias.
+pub const VERSION: u32 = 2;
+
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct ToPublisher {
-    #[prost(oneof = "Ask", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9")]
+    #[prost(oneof = "Ask", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10")]
     pub ask: Option<Ask>,
 }
 
@@ -36,6 +39,17 @@ pub enum Ask {
     /// The newest version of the session's items that this subscriber reads. Without it, that is 1.
     #[prost(uint32, tag = "9")]
     Version(u32),
+    #[prost(message, tag = "10")]
+    Alias(Alias),
+}
+
+/// Has a number stand for a path in the writes that follow, in place of what it stood for before.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Alias {
+    #[prost(uint32, tag = "1")]
+    pub id: u32,
+    #[prost(string, tag = "2")]
+    pub path: String,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -75,7 +89,7 @@ pub struct Grant {
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct ToSubscriber {
-    #[prost(oneof = "Tell", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14")]
+    #[prost(oneof = "Tell", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16")]
     pub tell: Option<Tell>,
 }
 
@@ -120,6 +134,20 @@ pub enum Tell {
     /// To an edge, before the first token: the connection's [`Feeder`](super::edge::Feeder).
     #[prost(fixed64, tag = "14")]
     Feeder(u64),
+    /// The answer to [`Ask::Version`]: the version of the items from here on, in both directions.
+    #[prost(uint32, tag = "15")]
+    Version(u32),
+    #[prost(message, tag = "16")]
+    Shape(Shape),
+}
+
+/// The names and types of a record's fields. It comes before the first record that has them.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Shape {
+    #[prost(uint32, tag = "1")]
+    pub id: u32,
+    #[prost(bytes = "vec", tag = "2")]
+    pub definition: Vec<u8>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -162,6 +190,12 @@ pub struct Answer {
     /// From an edge: the path has no value yet, and the subscription stays.
     #[prost(bool, tag = "4")]
     pub absent: bool,
+}
+
+impl Announce {
+    pub fn new(id: u32, path: &str, request: u64) -> Self {
+        Self { id, path: path.into(), request }
+    }
 }
 
 impl ToSubscriber {

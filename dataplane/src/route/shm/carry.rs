@@ -5,22 +5,17 @@
 
 use super::Ring;
 use crate::Error;
-use crate::reactor::{Io, Token};
-use crate::route::Role;
+use crate::reactor::{Found, Io, Token};
 use crate::route::carrier::Carrier;
-use crate::route::connection::{Connection, Stage};
-use rustix::net::{SendFlags, send};
+use crate::route::connection::{Connection, Open, Stage};
+use crate::route::receiver::{Reading, Receiver};
+use crate::route::transmitter::Transmitter;
+use crate::route::{LinkId, Role};
 use std::time::Instant;
-use tautline_protocol::record::HEADER;
-
-/// What is read from one ring in one turn.
-const SHARE_BYTES: usize = 32 << 10;
 
 pub(in crate::route) struct Shared {
-    ring: Ring,
-    /// The frame that did not fit, and how much of it did.
-    unsent: Option<(Vec<u8>, usize)>,
-    pub is_paused: bool,
+    /// Its halves go to the receiver and the transmitter when the handshake is over.
+    pub ring: Option<Ring>,
     /// How the socket ended. It takes effect when the ring has been read to its end.
     pub ended: Option<Error>,
     is_hot: bool,
@@ -28,98 +23,117 @@ pub(in crate::route) struct Shared {
 
 impl Shared {
     pub fn new(ring: Ring) -> Box<Self> {
-        Box::new(Self { ring, unsent: None, is_paused: false, ended: None, is_hot: false })
+        Box::new(Self { ring: Some(ring), ended: None, is_hot: false })
+    }
+}
+
+/// An open connection on this route, whose receiver is not lent.
+struct Polled<'a> {
+    shared: &'a mut Shared,
+    receiver: &'a mut Receiver,
+    /// It has a frame that did not fit.
+    blocked: Option<&'a Transmitter>,
+    is_paused: bool,
+}
+
+impl<'a> Polled<'a> {
+    #[inline]
+    fn of(connection: Option<&'a mut Connection>) -> Option<Self> {
+        let Connection { shared: Some(shared), stage: Stage::Open(open), is_paused, .. } = connection?
+        else {
+            return None;
+        };
+        let receiver = open.receiver.as_deref_mut()?;
+        Some(Self { shared, receiver, blocked: open.transmitter.as_deref(), is_paused: *is_paused })
     }
 
     #[inline]
     fn can_read(&self) -> bool {
-        !self.is_paused && (self.ring.has_data() || self.ended.is_some())
+        !self.is_paused && (self.receiver.has_data() || self.shared.ended.is_some())
     }
 
     #[inline]
     fn can_write(&self) -> bool {
-        self.unsent.is_some() && self.ring.has_room()
+        self.blocked.and_then(Transmitter::ring).is_some_and(|ring| ring.has_room())
+    }
+
+    fn wake_me_for(&self, data: bool, room: bool) {
+        if let Some(ring) = &self.receiver.ring {
+            ring.wishes().wake_me_for(data, room);
+        }
     }
 }
 
 impl<R: Role> Carrier<R> {
-    fn shared(&mut self, token: Token) -> Option<&mut Shared> {
-        self.connections
-            .get_mut(token)
-            .filter(|connection| matches!(connection.stage, Stage::Open(..)))?
-            .shared
-            .as_deref_mut()
-    }
-
     pub(in crate::route) fn heat(&mut self, token: Token) {
-        if let Some(shared) = self.shared(token).filter(|shared| !shared.is_hot) {
-            shared.is_hot = true;
-            shared.ring.wake_me_for(false, false);
+        if let Some(polled) = Polled::of(self.connections.get_mut(token))
+            && !polled.shared.is_hot
+        {
+            polled.shared.is_hot = true;
+            polled.wake_me_for(false, false);
             self.hot.push(token);
         }
     }
 
-    /// Delivers what the hot rings hold, and says whether there is anything for `run` to follow up.
+    /// Delivers what the hot rings hold. A lone one that holds nothing is looked at `spins` more times.
     #[inline]
-    pub(in crate::route) fn poll_rings(&mut self, now: Instant) -> bool {
-        let mut any = false;
+    pub(in crate::route) fn poll_rings(&mut self, spins: usize, now: Instant) -> Found {
+        let mut found = Found::Nothing;
+        let spins = if self.hot.len() == 1 { spins } else { 0 };
         for at in (0..self.hot.len()).rev() {
             let token = self.hot[at];
-            let Some(shared) = self.shared(token) else {
-                self.hot.swap_remove(at);
+            let Some(polled) = Polled::of(self.connections.get_mut(token)) else {
+                self.cool(at);
                 continue;
             };
-            let (can_read, can_write) = (shared.can_read(), shared.can_write());
-            if can_read {
-                self.read_ring(token, now);
+            if let Some(ring) = polled.receiver.ring.as_ref().filter(|_| polled.blocked.is_none()) {
+                ring.spin(spins);
             }
-            if can_read || can_write {
-                any = true;
-                self.stirred.push(token);
+            if polled.can_write() {
+                self.done.rings.push(token);
+                found = Found::Work;
+            }
+            if polled.can_read() {
+                found = found.max(self.read_ring(token, now));
             }
         }
-        any
+        found
     }
 
-    fn read_ring(&mut self, token: Token, now: Instant) {
-        let Connection { shared: Some(shared), stage: Stage::Open(_, opener), .. } =
-            &mut self.connections[token]
-        else {
-            return;
+    #[inline]
+    fn read_ring(&mut self, token: Token, now: Instant) -> Found {
+        let Some(Polled { shared, receiver, .. }) = Polled::of(self.connections.get_mut(token)) else {
+            return Found::Nothing;
         };
-        if !shared.ring.has_data()
+        if shared.ended.is_some()
+            && !receiver.has_data()
             && let Some(cause) = shared.ended.take()
         {
-            return self.break_off(token, cause);
+            self.break_off(token, cause);
+            return Found::Work;
         }
-        opener.borrow(&mut self.spare);
-        let before = opener.plaintext().len();
-        match shared.ring.read(opener.unframed(), before + SHARE_BYTES) {
-            Ok(()) => self.deliver(token, &[], now),
-            Err(cause) => self.break_off(token, cause.into()),
+        let reading = Reading { hub: &self.hub, awake: 1 << self.core, spare: &mut self.spare, now };
+        let delivered = receiver.read_ring(reading);
+        let must_wake_peer = receiver.must_wake_peer();
+        if must_wake_peer {
+            self.done.rings.push(token);
         }
+        let has_work = self.note_delivery(token, delivered, now);
+        if has_work || must_wake_peer { Found::Work } else { Found::Delivered }
     }
 
-    /// Writes as much of a frame as fits, from `done` on.
+    /// Writes as much of the transmitter's frame as fits.
     #[inline]
-    pub(in crate::route) fn write_ring(
-        &mut self,
-        io: &mut dyn Io,
-        token: Token,
-        frame: Vec<u8>,
-        done: usize,
-    ) {
-        let Connection { shared: Some(shared), link: Some(link), .. } =
-            &mut self.connections[token]
-        else {
-            return;
-        };
-        let written = shared.ring.write(&frame[HEADER + done..]);
-        wake_peer(shared, io, token);
-        match written {
-            Ok(length) if HEADER + done + length == frame.len() => self.sent.push((*link, frame)),
-            Ok(length) => {
-                shared.unsent = Some((frame, done + length));
+    pub(in crate::route) fn write_ring(&mut self, token: Token, link: LinkId, mut transmitter: Box<Transmitter>) {
+        match transmitter.push() {
+            Ok(true) => {
+                let spent = transmitter.unload();
+                self.done.sent.push((link, transmitter, spent));
+            }
+            Ok(false) => {
+                if let Stage::Open(open) = &mut self.connections[token].stage {
+                    open.transmitter = Some(transmitter);
+                }
                 self.heat(token);
             }
             Err(cause) => self.break_off(token, cause.into()),
@@ -128,11 +142,19 @@ impl<R: Role> Carrier<R> {
 
     /// Follows up what [`Carrier::poll_rings`] has found.
     pub(in crate::route) fn tend_rings(&mut self, io: &mut dyn Io) {
-        while let Some(token) = self.stirred.pop() {
-            let Some(shared) = self.shared(token) else { continue };
-            wake_peer(shared, io, token);
-            if let Some((frame, done)) = shared.unsent.take() {
-                self.write_ring(io, token, frame, done);
+        while let Some(token) = self.done.rings.pop() {
+            let Some(Connection { stage: Stage::Open(open), link: Some(link), .. }) =
+                self.connections.get_mut(token)
+            else {
+                continue;
+            };
+            let Open { receiver, transmitter, .. } = open;
+            if let Some(receiver) = receiver {
+                receiver.wake_peer(io.fd(token));
+            }
+            if let Some(transmitter) = transmitter.take() {
+                let link = *link;
+                self.write_ring(token, link, transmitter);
             }
         }
     }
@@ -140,24 +162,22 @@ impl<R: Role> Carrier<R> {
     /// Asks for wake-ups, and says whether every ring has gone cold.
     pub(in crate::route) fn cool_rings(&mut self) -> bool {
         while let Some(&token) = self.hot.last() {
-            if let Some(shared) = self.shared(token) {
-                shared.ring.wake_me_for(!shared.is_paused, shared.unsent.is_some());
-                if shared.can_read() || shared.can_write() {
-                    shared.ring.wake_me_for(false, false);
+            if let Some(polled) = Polled::of(self.connections.get_mut(token)) {
+                polled.wake_me_for(!polled.is_paused, polled.blocked.is_some());
+                if polled.can_read() || polled.can_write() {
+                    polled.wake_me_for(false, false);
                     return false;
                 }
-                shared.is_hot = false;
             }
-            self.hot.pop();
+            self.cool(self.hot.len() - 1);
         }
         true
     }
-}
 
-/// A socket that is full will wake its reader anyway, and one that is broken will be seen to end.
-#[inline]
-fn wake_peer(shared: &mut Shared, io: &dyn Io, token: Token) {
-    if std::mem::take(&mut shared.ring.must_wake) {
-        let _ = send(io.fd(token), &[0], SendFlags::NOSIGNAL | SendFlags::DONTWAIT);
+    fn cool(&mut self, at: usize) {
+        let token = self.hot.swap_remove(at);
+        if let Some(shared) = self.connections.get_mut(token).and_then(|own| own.shared.as_mut()) {
+            shared.is_hot = false;
+        }
     }
 }

@@ -10,6 +10,7 @@ mod ring;
 
 pub(super) use carry::Shared;
 pub(crate) use ring::Ring;
+pub(super) use ring::{RingReader, RingWriter};
 
 use rustix::io::Errno;
 use rustix::net::{
@@ -83,6 +84,11 @@ pub(super) fn take_ring(socket: BorrowedFd<'_>) -> io::Result<Option<Ring>> {
             .ok_or_else(|| io::Error::other("it passed no ring that this version knows"))?,
     )
     .map(Some)
+}
+
+/// A socket that is full will wake its reader anyway, and one that is broken will be seen to end.
+pub(super) fn wake_peer(socket: BorrowedFd<'_>) {
+    let _ = net::send(socket, &[0], SendFlags::NOSIGNAL | SendFlags::DONTWAIT);
 }
 
 /// Whether this process may do all that the route needs.

@@ -13,6 +13,7 @@ use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 use std::cell::Cell;
 use std::io;
 use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::*, fence};
 use tautline_protocol::Malformed;
 
@@ -32,19 +33,40 @@ const WAKE_FOR_ROOM: u32 = 2;
 const SPOILT: Malformed = Malformed("the other end has spoilt the shared memory");
 
 pub(crate) struct Ring {
+    pub reader: RingReader,
+    pub writer: RingWriter,
+}
+
+/// The memory, as one end sees it.
+pub(crate) struct Mapping {
     base: *mut u8,
     /// 0 for the end that made it. Each end reads the stream with its number.
     end: usize,
-    /// Positions count bytes, and wrap.
-    written: u32,
+}
+
+// SAFETY: another process can change the memory at any time, so nothing here relies on being alone with it.
+unsafe impl Send for Mapping {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Mapping {}
+
+/// Positions count bytes, and wrap.
+pub(crate) struct RingReader {
+    memory: Arc<Mapping>,
     read: u32,
-    /// How far the peer had read when last looked at.
-    peer_read: u32,
-    /// How far this end had read when it last offered the peer room.
+    /// How far it had read when it last offered the peer room.
     offered: u32,
     /// The latest look found nothing to read.
     was_empty: Cell<bool>,
-    /// The peer sleeps, and must be woken through the socket.
+    /// The peer sleeps until there is room, and must be woken through the socket.
+    pub must_wake: bool,
+}
+
+pub(crate) struct RingWriter {
+    memory: Arc<Mapping>,
+    written: u32,
+    /// How far the peer had read when last looked at.
+    peer_read: u32,
+    /// The peer sleeps until there is data, and must be woken through the socket.
     pub must_wake: bool,
 }
 
@@ -75,18 +97,14 @@ impl Ring {
         // SAFETY: a fresh mapping overlaps nothing.
         let base =
             unsafe { mmap(std::ptr::null_mut(), MAPPED_BYTES, access, MapFlags::SHARED, file, 0) }?;
-        Ok(Self {
-            base: base.cast(),
-            end,
-            written: 0,
-            read: 0,
-            peer_read: 0,
-            offered: 0,
-            was_empty: Cell::new(true),
-            must_wake: false,
-        })
+        let memory = Arc::new(Mapping { base: base.cast(), end });
+        let writer = RingWriter { memory: memory.clone(), written: 0, peer_read: 0, must_wake: false };
+        let was_empty = Cell::new(true);
+        Ok(Self { reader: RingReader { memory, read: 0, offered: 0, was_empty, must_wake: false }, writer })
     }
+}
 
+impl Mapping {
     #[inline]
     fn word(&self, offset: usize) -> &AtomicU32 {
         assert!(offset.is_multiple_of(4) && offset < MAPPED_BYTES);
@@ -99,106 +117,13 @@ impl Ring {
         self.word(end * WORDS_BYTES / 2 + at)
     }
 
+    /// Whether the peer sleeps until this happens. The fence pairs with the one in
+    /// [`Mapping::wake_me_for`]: one end always sees the other's store.
     #[inline]
-    fn offset(stream: usize, position: u32) -> usize {
-        WORDS_BYTES + stream * CAPACITY as usize + (position % CAPACITY) as usize
-    }
-
-    /// The line after the last record stays free, for its zero.
-    #[inline]
-    fn room(&self) -> u32 {
-        CAPACITY - LINE - self.written.wrapping_sub(self.peer_read)
-    }
-
-    #[inline]
-    pub fn has_data(&self) -> bool {
-        let has_data = self.word(Self::offset(self.end, self.read)).load(Relaxed) != 0;
-        self.was_empty.set(self.was_empty.get() || !has_data);
-        has_data
-    }
-
-    /// Whether a write that stopped short can go on.
-    pub fn has_room(&self) -> bool {
-        self.word_of(1 - self.end, READ_AT).load(Relaxed) != self.peer_read
-    }
-
-    /// Says how much of `bytes` fitted.
-    #[inline]
-    pub fn write(&mut self, bytes: &[u8]) -> Result<usize, Malformed> {
-        let (stream, mut rest) = (1 - self.end, bytes);
-        while !rest.is_empty() {
-            if self.room() < RECORD {
-                let peer_read = self.word_of(stream, READ_AT).load(Acquire);
-                if !peer_read.is_multiple_of(LINE)
-                    || self.written.wrapping_sub(peer_read) > CAPACITY - LINE
-                {
-                    return Err(SPOILT);
-                }
-                self.peer_read = peer_read;
-            }
-            let space = self.room().min(RECORD).min(CAPACITY - self.written % CAPACITY);
-            let Some(most) = space.checked_sub(LENGTH) else { break };
-            let (piece, at) =
-                (&rest[..rest.len().min(most as usize)], Self::offset(stream, self.written));
-            // SAFETY: `space` ends inside the stream, and no reference to these bytes exists.
-            unsafe {
-                piece
-                    .as_ptr()
-                    .copy_to_nonoverlapping(self.base.add(at + LENGTH as usize), piece.len())
-            };
-            self.written =
-                self.written.wrapping_add((LENGTH + piece.len() as u32).next_multiple_of(LINE));
-            self.word(Self::offset(stream, self.written)).store(0, Relaxed);
-            self.word(at).store(piece.len() as u32, Release);
-            rest = &rest[piece.len()..];
-        }
-        if rest.len() < bytes.len() {
-            self.wake_if(WAKE_FOR_DATA);
-        }
-        Ok(bytes.len() - rest.len())
-    }
-
-    /// Appends records to `out` until there is none, or it holds `enough`.
-    #[inline]
-    pub fn read(&mut self, out: &mut Vec<u8>, enough: usize) -> Result<(), Malformed> {
-        while out.len() < enough {
-            let at = Self::offset(self.end, self.read);
-            let length = self.word(at).load(Acquire);
-            if length == 0 {
-                break;
-            } else if length > RECORD.min(CAPACITY - self.read % CAPACITY) - LENGTH {
-                return Err(SPOILT);
-            }
-            out.reserve(length as usize);
-            // SAFETY: the record ends inside the stream, and `out` has room for it. A peer that writes
-            // meanwhile only changes which bytes arrive, and they are parsed from this copy.
-            unsafe {
-                self.base
-                    .add(at + LENGTH as usize)
-                    .copy_to_nonoverlapping(out.as_mut_ptr().add(out.len()), length as usize);
-                out.set_len(out.len() + length as usize);
-            }
-            self.read = self.read.wrapping_add((LENGTH + length).next_multiple_of(LINE));
-            // A writer waits only when the ring is full, so this much is still to be read then.
-            if self.read.wrapping_sub(self.offered) >= CAPACITY / 4 {
-                self.offered = self.read;
-                self.word_of(self.end, READ_AT).store(self.read, Release);
-                self.wake_if(WAKE_FOR_ROOM);
-            }
-            // This one was waited for, and the next line would first have to come from the peer's cache.
-            if self.was_empty.take() {
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    /// The fence pairs with the one in [`Ring::wake_me_for`]: one end always sees the other's store.
-    #[inline]
-    fn wake_if(&mut self, reason: u32) {
+    fn take_wish(&self, reason: u32) -> bool {
         fence(SeqCst);
         let wishes = self.word_of(1 - self.end, WAKE_AT);
-        self.must_wake |= wishes.load(Relaxed) & reason != 0 && wishes.swap(0, Relaxed) != 0;
+        wishes.load(Relaxed) & reason != 0 && wishes.swap(0, Relaxed) != 0
     }
 
     /// The caller must then look once more before it sleeps.
@@ -209,7 +134,154 @@ impl Ring {
     }
 }
 
-impl Drop for Ring {
+#[inline]
+fn offset(stream: usize, position: u32) -> usize {
+    WORDS_BYTES + stream * CAPACITY as usize + (position % CAPACITY) as usize
+}
+
+impl RingWriter {
+    /// The line after the last record stays free, for its zero.
+    #[inline]
+    fn room(&self) -> u32 {
+        CAPACITY - LINE - self.written.wrapping_sub(self.peer_read)
+    }
+
+    #[inline]
+    fn peer_position(&self) -> &AtomicU32 {
+        self.memory.word_of(1 - self.memory.end, READ_AT)
+    }
+
+    /// Whether a write that stopped short can go on.
+    pub fn has_room(&self) -> bool {
+        self.peer_position().load(Relaxed) != self.peer_read
+    }
+
+    /// The most that the next record can hold.
+    #[inline]
+    fn next_capacity(&mut self) -> Result<usize, Malformed> {
+        if self.room() < RECORD {
+            let peer_read = self.peer_position().load(Acquire);
+            if !peer_read.is_multiple_of(LINE) || self.written.wrapping_sub(peer_read) > CAPACITY - LINE {
+                return Err(SPOILT);
+            }
+            self.peer_read = peer_read;
+        }
+        let space = self.room().min(RECORD).min(CAPACITY - self.written % CAPACITY);
+        Ok(space.saturating_sub(LENGTH) as usize)
+    }
+
+    /// Says how much of `bytes` fitted.
+    #[inline]
+    pub fn write(&mut self, bytes: &[u8]) -> Result<usize, Malformed> {
+        let mut rest = bytes;
+        while !rest.is_empty() {
+            let (piece, later) = rest.split_at(rest.len().min(self.next_capacity()?));
+            if piece.is_empty() {
+                break;
+            }
+            // SAFETY: it is no longer than the capacity.
+            unsafe { self.put_record(piece) };
+            rest = later;
+        }
+        if rest.len() < bytes.len() {
+            self.must_wake |= self.memory.take_wish(WAKE_FOR_DATA);
+        }
+        Ok(bytes.len() - rest.len())
+    }
+
+    /// Writes all of `bytes` as one record, or nothing, and says which.
+    #[inline]
+    pub fn write_whole(&mut self, bytes: &[u8]) -> bool {
+        if bytes.is_empty() || !self.next_capacity().is_ok_and(|most| bytes.len() <= most) {
+            return false;
+        }
+        // SAFETY: it is no longer than the capacity.
+        unsafe { self.put_record(bytes) };
+        self.must_wake |= self.memory.take_wish(WAKE_FOR_DATA);
+        true
+    }
+
+    /// # Safety
+    /// `piece` is no longer than [`RingWriter::next_capacity`] has just said.
+    #[inline]
+    unsafe fn put_record(&mut self, piece: &[u8]) {
+        let memory = &*self.memory;
+        let stream = 1 - memory.end;
+        let at = offset(stream, self.written);
+        self.written = self.written.wrapping_add((LENGTH + piece.len() as u32).next_multiple_of(LINE));
+        memory.word(offset(stream, self.written)).store(0, Relaxed);
+        // SAFETY: the record ends inside the stream, and no reference to these bytes exists.
+        unsafe { piece.as_ptr().copy_to_nonoverlapping(memory.base.add(at + LENGTH as usize), piece.len()) };
+        memory.word(at).store(piece.len() as u32, Release);
+    }
+}
+
+impl RingReader {
+    pub fn wishes(&self) -> &Mapping {
+        &self.memory
+    }
+
+    #[inline]
+    fn next_length(&self) -> &AtomicU32 {
+        self.memory.word(offset(self.memory.end, self.read))
+    }
+
+    #[inline]
+    pub fn has_data(&self) -> bool {
+        let has_data = self.next_length().load(Relaxed) != 0;
+        self.was_empty.set(self.was_empty.get() || !has_data);
+        has_data
+    }
+
+    /// Returns when there is data, or after that many looks.
+    #[inline]
+    pub fn spin(&self, looks: usize) {
+        let length = self.next_length();
+        for _ in 0..looks {
+            if length.load(Relaxed) != 0 {
+                return;
+            }
+            self.was_empty.set(true);
+        }
+    }
+
+    /// Appends records to `out` until there is none, or it holds `enough`.
+    #[inline]
+    pub fn read(&mut self, out: &mut Vec<u8>, enough: usize) -> Result<(), Malformed> {
+        let memory = &*self.memory;
+        while out.len() < enough {
+            let at = offset(memory.end, self.read);
+            let length = memory.word(at).load(Acquire);
+            if length == 0 {
+                break;
+            } else if length > RECORD.min(CAPACITY - self.read % CAPACITY) - LENGTH {
+                return Err(SPOILT);
+            }
+            out.reserve(length as usize);
+            // SAFETY: the record ends inside the stream, and `out` has room for it. A peer that writes
+            // meanwhile only changes which bytes arrive, and they are parsed from this copy.
+            unsafe {
+                let record = memory.base.add(at + LENGTH as usize);
+                record.copy_to_nonoverlapping(out.as_mut_ptr().add(out.len()), length as usize);
+                out.set_len(out.len() + length as usize);
+            }
+            self.read = self.read.wrapping_add((LENGTH + length).next_multiple_of(LINE));
+            // A writer waits only when the ring is full, so this much is still to be read then.
+            if self.read.wrapping_sub(self.offered) >= CAPACITY / 4 {
+                self.offered = self.read;
+                memory.word_of(memory.end, READ_AT).store(self.read, Release);
+                self.must_wake |= memory.take_wish(WAKE_FOR_ROOM);
+            }
+            // This one was waited for, and the next line would first have to come from the peer's cache.
+            if self.was_empty.take() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: this is the whole mapping, and no reference into it outlives `self`.
         let _ = unsafe { munmap(self.base.cast(), MAPPED_BYTES) };
@@ -227,7 +299,8 @@ mod tests {
 
     #[test]
     fn bytes_arrive_whole_across_wraps_and_no_wake_up_is_lost() {
-        let ((mut writer, mut reader, _), mut random) = (pair(), fastrand::Rng::with_seed(1));
+        let (Ring { mut writer, .. }, Ring { mut reader, .. }, _) = pair();
+        let mut random = fastrand::Rng::with_seed(1);
         let sent: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(3 << 20).collect();
         let (mut at, mut received, mut asleep) = (0, Vec::new(), [false; 2]);
         while received.len() < sent.len() {
@@ -239,13 +312,13 @@ mod tests {
                 let wanted = (1 << random.usize(..19)).min(sent.len() - at);
                 let fitted = writer.write(&sent[at..at + wanted]).unwrap();
                 at += fitted;
-                writer.wake_me_for(false, fitted < wanted);
+                writer.memory.wake_me_for(false, fitted < wanted);
                 asleep = [fitted < wanted && !writer.has_room(), asleep[1] && !writer.must_wake];
                 writer.must_wake = false;
             } else if !asleep[1] {
                 let enough = received.len() + (1 << random.usize(..17));
                 reader.read(&mut received, enough).unwrap();
-                reader.wake_me_for(true, false);
+                reader.memory.wake_me_for(true, false);
                 asleep = [asleep[0] && !reader.must_wake, !reader.has_data()];
                 reader.must_wake = false;
             }
@@ -261,11 +334,11 @@ mod tests {
             let (mut ring, _, file) = pair();
             refusals += usize::from((0..200).any(|_| {
                 let places =
-                    [WORDS_BYTES / 2, Ring::offset(0, ring.read), random.usize(..MAPPED_BYTES - 4)];
+                    [WORDS_BYTES / 2, offset(0, ring.reader.read), random.usize(..MAPPED_BYTES - 4)];
                 let word =
-                    [random.u32(..), random.u32(..RECORD + 8), ring.written][random.usize(..3)];
+                    [random.u32(..), random.u32(..RECORD + 8), ring.writer.written][random.usize(..3)];
                 file.write_all_at(&word.to_le_bytes(), places[random.usize(..3)] as u64).unwrap();
-                ring.write(&[1; 50_000]).and(ring.read(&mut Vec::new(), 1 << 16)).is_err()
+                ring.writer.write(&[1; 50_000]).and(ring.reader.read(&mut Vec::new(), 1 << 16)).is_err()
             }));
         }
         assert!(refusals > 100);

@@ -1,10 +1,11 @@
 //! What a publisher knows of one subscriber.
 
-use super::Client;
-use crate::paged::IdSet;
+use super::conflation::Conflation;
+use crate::publisher::Client;
 use crate::{Path, Pattern};
 use ahash::AHashMap;
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tautline_protocol::grant::Granted;
 use tautline_protocol::handshake::Peer;
@@ -12,9 +13,7 @@ use tautline_protocol::path::segments;
 use tautline_protocol::path_map::Walk;
 use tautline_protocol::pattern_map::PatternMap;
 use tautline_protocol::rights::Rights;
-
-/// Rounds of conflated values that may be on their way at once.
-const ROUNDS_IN_FLIGHT: u8 = 2;
+use tautline_session::paged::IdSet;
 
 pub(super) struct Session {
     pub client: Client,
@@ -35,10 +34,14 @@ pub(super) struct Session {
     pub gated_bytes: usize,
     /// The ids whose audience it is in.
     pub held: IdSet,
+    /// Those of them of which it gets every change. Flushing threads share it while it is full.
+    pub lossless: Arc<IdSet>,
     pub conflation: Conflation,
     pub jobs: VecDeque<Job>,
     /// It is in the list of sessions to pump.
     pub scheduled: bool,
+    /// The paths that its writes name by number.
+    pub aliases: Vec<Option<Path>>,
     pub unanswered_writes: usize,
     /// The received part of an unfinished message.
     pub partial_bytes: usize,
@@ -76,57 +79,57 @@ pub(super) enum Job {
     Refresh(Path),
 }
 
-/// The conflated paths that have changed since the subscriber last got them.
-#[derive(Default)]
-pub(super) struct Conflation {
-    dirty: IdSet,
-    /// Holds each id at most once. Those that are no longer dirty are skipped.
-    order: VecDeque<u32>,
-    listed: IdSet,
-    /// Held, but not yet told to the subscriber.
-    pub unannounced: IdSet,
-    /// How much of `order` belongs to the round that is being sent.
-    round: usize,
-    unacknowledged: u8,
-}
-
 impl Session {
     pub fn new(
         client: Client,
         peer: Peer,
-        guarded: bool,
+        is_guarded: bool,
         heartbeat: Duration,
         now: Instant,
     ) -> Self {
-        let (requests, named, request_count, speculative_bytes, demanded, held, conflation, jobs) =
-            Default::default();
-        let (gated, gated_bytes, scheduled, unanswered_writes, partial_bytes, said_goodbye) =
-            Default::default();
-        let (grants, heartbeat_at, opened_at, progress_at) =
-            (guarded.then(Vec::new), now + heartbeat, now, now);
         Self {
             client,
             peer,
-            grants,
-            requests,
-            named,
-            request_count,
-            speculative_bytes,
-            demanded,
-            held,
-            conflation,
-            jobs,
-            gated,
-            gated_bytes,
-            scheduled,
-            unanswered_writes,
-            partial_bytes,
+            grants: is_guarded.then(Vec::new),
+            requests: PatternMap::default(),
+            named: Default::default(),
+            request_count: 0,
+            speculative_bytes: 0,
+            demanded: AHashMap::new(),
+            gated: AHashMap::new(),
+            gated_bytes: 0,
+            held: IdSet::default(),
+            lossless: Arc::default(),
+            conflation: Conflation::default(),
+            jobs: VecDeque::new(),
+            scheduled: false,
+            aliases: Vec::new(),
+            unanswered_writes: 0,
+            partial_bytes: 0,
             heartbeat,
-            heartbeat_at,
-            opened_at,
-            progress_at,
-            said_goodbye,
+            heartbeat_at: now + heartbeat,
+            opened_at: now,
+            progress_at: now,
+            said_goodbye: false,
             laggards_at: None,
+        }
+    }
+
+    /// Whether it gets the id, and if so whether conflated.
+    pub fn membership(&self, id: u32) -> Option<bool> {
+        self.held.contains(id).then(|| !self.lossless.contains(id))
+    }
+
+    pub fn set_membership(&mut self, id: u32, conflate: Option<bool>) {
+        if conflate.is_some() {
+            self.held.insert(id);
+        } else {
+            self.held.remove(id);
+        }
+        if conflate == Some(false) {
+            Arc::make_mut(&mut self.lossless).insert(id);
+        } else if self.lossless.contains(id) {
+            Arc::make_mut(&mut self.lossless).remove(id);
         }
     }
 
@@ -144,7 +147,9 @@ impl Session {
     pub fn set_named(&mut self, id: u32, conflate: Option<bool>) -> Option<bool> {
         let earlier =
             [false, true].into_iter().find(|&mode| self.named[usize::from(mode)].remove(id));
-        conflate.inspect(|&mode| _ = self.named[usize::from(mode)].insert(id));
+        if let Some(mode) = conflate {
+            self.named[usize::from(mode)].insert(id);
+        }
         self.request_count =
             self.request_count + usize::from(conflate.is_some()) - usize::from(earlier.is_some());
         earlier
@@ -177,40 +182,3 @@ pub(crate) fn weight(pattern: &str) -> usize {
     2 * pattern.len() + 512 * segments(pattern).count()
 }
 
-impl Conflation {
-    #[inline]
-    pub fn mark(&mut self, id: u32) {
-        if self.dirty.insert(id) && self.listed.insert(id) {
-            self.order.push_back(id);
-        }
-    }
-
-    /// Whether it was dirty.
-    pub fn unmark(&mut self, id: u32) -> bool {
-        self.dirty.remove(id)
-    }
-
-    pub fn has_credit(&self) -> bool {
-        self.unacknowledged < ROUNDS_IN_FLIGHT
-    }
-
-    pub fn is_clean(&self) -> bool {
-        self.order.is_empty()
-    }
-
-    pub fn acknowledged(&mut self) {
-        self.unacknowledged = self.unacknowledged.saturating_sub(1);
-    }
-
-    /// The next id of a round, if it is still dirty, and whether the round ends with it.
-    pub fn next(&mut self, without_credit: bool) -> Option<(Option<u32>, bool)> {
-        if self.round == 0 && (without_credit || self.has_credit()) {
-            self.round = self.order.len();
-        }
-        self.round = self.round.checked_sub(1)?;
-        let id = self.order.pop_front()?;
-        self.listed.remove(id);
-        self.unacknowledged = self.unacknowledged.saturating_add((self.round == 0).into());
-        Some((self.unmark(id).then_some(id), self.round == 0))
-    }
-}

@@ -3,8 +3,8 @@
 const PAGE: usize = 256;
 
 /// An array of numbers that is zero wherever nothing was stored.
-#[derive(Default)]
-pub(crate) struct Paged<T>(Vec<Option<Box<[T; PAGE]>>>);
+#[derive(Clone, Default)]
+pub struct Paged<T>(Vec<Option<Box<[T; PAGE]>>>);
 
 impl<T: Copy + Default + PartialEq> Paged<T> {
     #[inline]
@@ -42,8 +42,8 @@ impl<T: Copy + Default + PartialEq> Paged<T> {
 }
 
 /// A set of ids, one bit each.
-#[derive(Default)]
-pub(crate) struct IdSet(Paged<u64>);
+#[derive(Clone, Default)]
+pub struct IdSet(Paged<u64>);
 
 impl IdSet {
     pub fn contains(&self, id: u32) -> bool {

@@ -1,0 +1,105 @@
+//! Events as they wait for an application: the bytes that arrived, and 16 bytes that point into them for each.
+
+use std::sync::Arc;
+use tautline_protocol::stamp::Stamp;
+use tautline_protocol::value::{NO_SHAPES, Shapes};
+
+/// One event.
+#[derive(Clone, Copy, Default)]
+pub struct Event {
+    /// Stands for the path of an update, or is [`Event::NOTICE`].
+    pub slot: u32,
+    /// Where the value starts in the chunk's bytes, or the number of the notice.
+    pub(crate) at: u32,
+    /// Which of the chunk's stamps it is reckoned from, and how many positions later it is.
+    pub(crate) stamp: u32,
+    pub(crate) later: u32,
+}
+
+impl Event {
+    const NOTICE: u32 = u32::MAX;
+
+    /// The number of the notice, unless it is an update.
+    #[inline(always)]
+    pub fn notice(&self) -> Option<usize> {
+        (self.slot == Self::NOTICE).then_some(self.at as usize)
+    }
+}
+
+/// Its updates all come from one session. Only a [decoder](crate::decoder) adds them, so each
+/// points at a value that has been checked against the chunk's shapes.
+#[derive(Default)]
+pub struct Chunk {
+    /// The first `count` are in use. The rest stay initialised, so that a loop can fill them directly.
+    pub(crate) events: Vec<Event>,
+    pub(crate) count: usize,
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) stamps: Vec<Stamp>,
+    pub(crate) shapes: Option<Arc<Shapes>>,
+}
+
+impl Chunk {
+    #[inline(always)]
+    pub fn events(&self) -> &[Event] {
+        &self.events[..self.count]
+    }
+
+    /// About the memory that its events take.
+    #[inline]
+    pub fn weight(&self) -> usize {
+        self.bytes.len().max(size_of::<Event>() * self.count)
+    }
+
+    /// The memory that it keeps when it is cleared.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity() + size_of::<Event>() * self.events.capacity()
+    }
+
+    /// The bytes from an update's value on.
+    #[inline(always)]
+    pub fn value(&self, update: &Event) -> &[u8] {
+        &self.bytes[update.at as usize..]
+    }
+
+    #[inline(always)]
+    pub fn shapes(&self) -> &Shapes {
+        self.shapes.as_deref().unwrap_or(&NO_SHAPES)
+    }
+
+    #[inline]
+    pub fn stamp(&self, update: &Event) -> Stamp {
+        self.stamps[update.stamp as usize].after(update.later.into())
+    }
+
+    pub fn push_notice(&mut self, number: usize) {
+        self.push(Event { slot: Event::NOTICE, at: number as u32, ..Event::default() });
+    }
+
+    /// Makes sure that there is an event to fill.
+    #[inline]
+    pub(crate) fn reserve(&mut self) {
+        if self.count == self.events.len() {
+            self.grow();
+        }
+    }
+
+    #[cold]
+    fn grow(&mut self) {
+        self.events.resize(self.count + (self.count / 4).clamp(4, 4096), Event::default());
+    }
+
+    #[inline]
+    pub(crate) fn push(&mut self, event: Event) {
+        self.reserve();
+        self.events[self.count] = event;
+        self.count += 1;
+    }
+
+    #[inline]
+    pub fn clear(&mut self) {
+        self.count = 0;
+        self.bytes.clear();
+        self.stamps.clear();
+    }
+}

@@ -1,0 +1,245 @@
+//! The published paths and their last values.
+//!
+//! The names are always up to date. The values follow the log, and only when somebody needs them
+//! or wants to trim it, so a flush does not touch the table.
+
+use crate::batch::Key;
+use crate::generations::Generations;
+use crate::last::{INLINE_BYTES, LastValues};
+use crate::log::{Departure, Entry, Log, Naming, Reader, Span, Start, Writer};
+use crate::paged::IdSet;
+use tautline_protocol::leb128;
+use tautline_protocol::limits::PUBLISHER_PATHS;
+use tautline_protocol::path::Path;
+use tautline_protocol::path_map::PathMap;
+use tautline_protocol::stamp::{self, Stamp, TIME_ITEM_BYTES};
+
+/// A reader of the log, with the stamp of the next update that it will find.
+#[derive(Clone)]
+pub struct Follower {
+    pub reader: Reader,
+    pub stamp: Stamp,
+}
+
+/// Why a path was not published.
+#[derive(Debug, PartialEq)]
+pub enum NotPublished {
+    Taken,
+    TooMany,
+}
+
+pub struct Table {
+    pub ids: PathMap,
+    pub last: LastValues,
+    paths: Vec<Option<Path>>,
+    writable: IdSet,
+    free: Vec<u32>,
+    follower: Follower,
+    start: Start,
+    writer: Writer,
+    /// The log's offset after the latest naming.
+    named: u64,
+    scratch: Vec<u8>,
+}
+
+impl Table {
+    /// `first` is the stamp of the first entry, but for its time.
+    pub fn new(first: Stamp) -> (Self, Log) {
+        let (log, start, reader) = Log::new();
+        let table = Self {
+            ids: PathMap::default(),
+            last: LastValues::default(),
+            paths: Vec::new(),
+            writable: IdSet::default(),
+            free: Vec::new(),
+            follower: Follower { reader, stamp: first },
+            start,
+            writer: log.writer(),
+            named: 0,
+            scratch: Vec::new(),
+        };
+        (table, log)
+    }
+
+    /// Without a time, it takes the stamp that the log has reached.
+    pub fn publish(
+        &mut self,
+        path: &Path,
+        value: &[u8],
+        nanos: Option<u64>,
+        (log, generations): (&Log, &Generations),
+    ) -> Result<Key, NotPublished> {
+        // Id 0 introduces a message.
+        let id = self.free.last().copied().unwrap_or(self.paths.len().max(1) as u32);
+        if id >= PUBLISHER_PATHS {
+            return Err(NotPublished::TooMany);
+        }
+        let mut is_taken = false;
+        self.ids.update(path, |held| {
+            is_taken = held.is_some();
+            held.or(Some(id))
+        });
+        if is_taken {
+            return Err(NotPublished::Taken);
+        }
+        if self.free.pop().is_none() {
+            self.paths.resize(id as usize + 1, None);
+        }
+        self.paths[id as usize] = Some(path.clone());
+        self.append(Naming::Publish { id, path, value }, nanos, log);
+        Ok(Key { id, generation: generations.of(id), wire_id: leb128::Short::new(id) })
+    }
+
+    /// Frees an id, and gives its path.
+    pub fn unpublish(
+        &mut self,
+        id: u32,
+        departure: Departure,
+        (log, generations): (&Log, &Generations),
+    ) -> Path {
+        let path = self.paths[id as usize].take().expect("only ids in use are unpublished");
+        generations.retire(id);
+        self.append(Naming::Unpublish { id, path: &path, departure }, None, log);
+        self.ids.update(&path, |_| None);
+        self.writable.remove(id);
+        self.free.push(id);
+        path
+    }
+
+    fn append(&mut self, naming: Naming<'_>, nanos: Option<u64>, log: &Log) {
+        if let Some(nanos) = nanos {
+            self.scratch.extend_from_slice(&stamp::time_item(nanos));
+        }
+        let start = self.scratch.len();
+        naming.put(&mut self.scratch);
+        let entry = |id, length: usize| Entry { id, generation: 0, length: length as u32 };
+        let entries =
+            [entry(Entry::STAMP, TIME_ITEM_BYTES), entry(Entry::NAMING, self.scratch.len() - start)];
+        let entries = if nanos.is_some() { &entries } else { &entries[1..] };
+        self.named = self.writer.append(log, entries, &self.scratch);
+        self.scratch.clear();
+        self.scratch.shrink_to(8192);
+    }
+
+    /// Appends nothing that matters, so that every later flush sees what was stored before this.
+    pub fn append_barrier(&mut self, log: &Log) {
+        self.append(Naming::Barrier, None, log);
+    }
+
+    /// See [`Writer::take_rolled`].
+    pub fn take_rolled(&mut self) -> bool {
+        self.writer.take_rolled()
+    }
+
+    /// A reader at or past this offset has seen every change to the names.
+    pub fn named(&self) -> u64 {
+        self.named
+    }
+
+    /// Where the values stand.
+    pub fn follower(&self) -> &Follower {
+        &self.follower
+    }
+
+    /// Brings the values up to the offset `until`, or as far as the log is committed.
+    pub fn follow(&mut self, until: u64) {
+        let Follower { reader, stamp } = &mut self.follower;
+        while let Some(span) = reader.read(until).expect("the log is never trimmed past it") {
+            store(&span, stamp, &mut self.last);
+        }
+    }
+
+    /// Brings the values up to every append that has begun. One that another thread is still copying is waited for.
+    pub fn follow_all(&mut self, log: &Log) {
+        let head = log.head();
+        self.follow(head);
+        while self.follower.reader.offset() < head {
+            std::thread::yield_now();
+            self.follow(head);
+        }
+    }
+
+    /// Lets go of the log that neither it nor the reader at `slowest` needs. Says whether more is left to trim.
+    pub fn trim(&mut self, log: &Log, slowest: u64) -> bool {
+        self.start.trim(log, slowest.min(self.follower.reader.offset()));
+        self.start.is_behind()
+    }
+
+    pub fn path(&self, id: u32) -> &Path {
+        self.paths[id as usize].as_ref().expect("only ids in use are looked up")
+    }
+
+    pub fn path_if_published(&self, id: u32) -> Option<&Path> {
+        self.paths.get(id as usize)?.as_ref()
+    }
+
+    pub fn set_writable(&mut self, id: u32, on: bool) {
+        if on {
+            self.writable.insert(id);
+        } else {
+            self.writable.remove(id);
+        }
+    }
+
+    pub fn is_writable(&self, id: u32) -> bool {
+        self.writable.contains(id)
+    }
+}
+
+fn store(span: &Span<'_>, stamp: &mut Stamp, last: &mut LastValues) {
+    let mut entries = span.entries;
+    let mut bytes = span.bytes;
+    loop {
+        store_short(&mut entries, &mut bytes, stamp, last);
+        let Some((entry, later)) = entries.split_first() else { return };
+        let (item, after) = bytes.split_at(entry.length as usize);
+        entries = later;
+        bytes = after;
+        match entry.id {
+            Entry::STAMP => {
+                stamp.apply_all(item);
+                continue;
+            }
+            Entry::NAMING => match Naming::read(item) {
+                Naming::Publish { id, value, .. } => {
+                    last.reset(id);
+                    last.set(id, value, *stamp);
+                }
+                Naming::Unpublish { id, .. } => last.reset(id),
+                Naming::Barrier => continue,
+            },
+            id => last.set(id, &item[leb128::width(id)..], *stamp),
+        }
+        *stamp = stamp.after(1);
+    }
+}
+
+/// Takes the leading updates whose values fit into their cells, and the times between them.
+#[inline(always)]
+fn store_short(entries: &mut &[Entry], bytes: &mut &[u8], stamp: &mut Stamp, last: &mut LastValues) {
+    let Some(mut cells) = last.cells(stamp.incarnation) else { return };
+    let Stamp { mut offset, mut nanos, .. } = *stamp;
+    let mut rest = *bytes;
+    let mut count = 0;
+    for &Entry { id, length, .. } in *entries {
+        let Some(window) = rest.first_chunk::<20>() else { break };
+        let width = leb128::width(id);
+        let value_length = length as usize - width;
+        if value_length > INLINE_BYTES || id == Entry::NAMING {
+            break;
+        }
+        if id == Entry::STAMP {
+            let Some(time) = stamp::time_in(&window[..length as usize]) else { break };
+            nanos = time;
+        } else {
+            let Some(value) = window[width..].first_chunk() else { break };
+            cells.set(id, value, value_length, offset, nanos);
+            offset = offset.wrapping_add(1);
+        }
+        rest = &rest[length as usize..];
+        count += 1;
+    }
+    *stamp = Stamp { offset, nanos, ..*stamp };
+    *entries = &entries[count..];
+    *bytes = rest;
+}

@@ -1,0 +1,150 @@
+//! Which of a core's subscribers are full, and how much room the others leave the log.
+
+use super::Shard;
+use crate::publisher::flow::Stall;
+use crate::route::LinkId;
+use slotmap::SparseSecondaryMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::fence;
+
+/// A waiting flush is woken when this much has drained, rather than for every frame.
+const SLACK_BYTES: usize = 512 << 10;
+/// The log may always be this far ahead, or a whole backlog if that is less.
+const LEAST_WINDOW_BYTES: usize = 64 << 10;
+/// While more are full, a flush that is woken would only have to wait for the next.
+const FEW_STALLS: usize = 8;
+
+pub(super) struct Backlogs {
+    limit: usize,
+    /// The largest below the limit that the latest pass over the log has left.
+    largest: usize,
+    /// `None` until the flushing threads are told.
+    full: SparseSecondaryMap<LinkId, Option<Arc<Stall>>, ahash::RandomState>,
+    has_changed: bool,
+    /// How many the flushing threads know of.
+    reported: usize,
+    has_made_room: bool,
+}
+
+impl Backlogs {
+    pub fn new(limit: usize) -> Self {
+        Self {
+            limit,
+            largest: 0,
+            full: SparseSecondaryMap::default(),
+            has_changed: false,
+            reported: 0,
+            has_made_room: false,
+        }
+    }
+
+    pub fn limit(&self) -> usize {
+        self.limit
+    }
+
+    pub fn full_count(&self) -> usize {
+        self.full.len()
+    }
+
+    #[inline]
+    pub fn begin_pass(&mut self) {
+        self.largest = 0;
+    }
+
+    /// Notes what a send has left in a session's outbox.
+    #[inline(always)]
+    pub fn note(&mut self, link: LinkId, backlog: usize) {
+        if backlog < self.limit {
+            self.largest = self.largest.max(backlog);
+        } else {
+            self.note_full(link);
+        }
+    }
+
+    #[cold]
+    fn note_full(&mut self, link: LinkId) {
+        if !self.full.contains_key(link) {
+            self.full.insert(link, None);
+            self.has_changed = true;
+        }
+    }
+
+    pub fn note_drained(&mut self, link: LinkId, backlog: usize) {
+        if !self.full.is_empty() && backlog <= self.limit - SLACK_BYTES.min(self.limit / 4) {
+            self.forget(link);
+            self.largest = self.largest.max(backlog);
+        }
+    }
+
+    pub fn forget(&mut self, link: LinkId) {
+        let Some(stall) = self.full.remove(link) else { return };
+        if let Some(stall) = stall {
+            stall.end();
+        }
+        self.has_changed = true;
+        self.has_made_room = true;
+    }
+
+    /// The ids that a session gets have changed.
+    pub fn note_interests(&mut self) {
+        self.has_changed |= !self.full.is_empty();
+    }
+
+    /// How far the log may run ahead of the core.
+    #[inline]
+    fn window(&self) -> usize {
+        (self.limit - self.largest).max(LEAST_WINDOW_BYTES.min(self.limit))
+    }
+}
+
+impl Shard {
+    /// The full subscribers go first: the new ceiling must not let a flush past them.
+    #[inline]
+    pub(super) fn report_progress(&mut self) {
+        if self.backlogs.has_changed {
+            self.report_stalls();
+        }
+        if let Some(follower) = &self.follower {
+            self.progress().report(follower.reader.offset(), self.backlogs.window());
+        }
+    }
+
+    #[cold]
+    fn report_stalls(&mut self) {
+        let Backlogs { full, reported, has_changed, .. } = &mut self.backlogs;
+        let mut stalls = Vec::with_capacity(full.len());
+        for (link, stall) in full.iter_mut() {
+            let ids = &self.sessions[link].lossless;
+            let stall = stall.get_or_insert_with(|| Stall::new(link, ids.clone()));
+            if !Arc::ptr_eq(&stall.ids.load(), ids) {
+                stall.ids.store(ids.clone());
+            }
+            stalls.push(stall.clone());
+        }
+        self.common.progress[self.core].stalls.store(Arc::new(stalls));
+        self.common.stalls.fetch_add(full.len(), SeqCst);
+        self.common.stalls.fetch_sub(*reported, SeqCst);
+        *reported = full.len();
+        *has_changed = false;
+    }
+
+    /// Wakes the flushes that wait for this core, if they can now get some way.
+    pub(super) fn wake_flushers(&mut self) {
+        let progress = &self.common.progress[self.core];
+        if progress.was_helped.load(Relaxed) {
+            progress.was_helped.store(false, Relaxed);
+        }
+        // It pairs with the fence of a flush that has just enlisted.
+        fence(SeqCst);
+        let has_caught_up = progress.is_awaited.load(Relaxed) && {
+            let half = self.backlogs.window() as u64 / 2;
+            self.common.log.head() + half < progress.ceiling()
+        };
+        let has_made_room = self.backlogs.has_made_room && self.backlogs.full.len() <= FEW_STALLS;
+        if has_caught_up || has_made_room {
+            self.backlogs.has_made_room = false;
+            progress.wake_flushers(&mut self.links);
+        }
+    }
+}
