@@ -1,7 +1,8 @@
 //! The messages between the nodes of an edge cluster, and the publications that they carry.
 
 use super::Empty;
-use crate::Malformed;
+use crate::stamp::Stamp;
+use crate::{Malformed, leb128};
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct PeerMessage {
@@ -78,6 +79,9 @@ pub struct Bundle {
     /// Encoded [`Publication`]s.
     #[prost(bytes = "vec", tag = "3")]
     pub publications: Vec<u8>,
+    /// Their stamps, from a [`StampWriter`]. An older node neither sends them nor passes them on.
+    #[prost(bytes = "vec", tag = "4")]
+    pub stamps: Vec<u8>,
 }
 
 impl From<Say> for PeerMessage {
@@ -187,9 +191,96 @@ impl<'a> Publication<'a> {
     }
 }
 
+/// Stands for a publication among the stamps of a bundle. No stamp item has this id.
+const PUBLICATION: u8 = 0;
+
+/// Writes the stamps of a bundle as a session would, with one byte in place of each update.
+#[derive(Default)]
+pub struct StampWriter {
+    bytes: Vec<u8>,
+    next: Stamp,
+}
+
+impl StampWriter {
+    /// Adds the stamp of the next publication.
+    #[inline]
+    pub fn put(&mut self, stamp: Stamp) {
+        if stamp != self.next {
+            self.next.put_change(&stamp, &mut self.bytes);
+        }
+        self.bytes.push(PUBLICATION);
+        self.next = stamp.after(1);
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub fn into_bytes(self) -> Vec<u8> {
+        self.bytes
+    }
+}
+
+/// Reads what a [`StampWriter`] wrote.
+pub struct StampReader<'a> {
+    rest: &'a [u8],
+    next: Stamp,
+}
+
+impl<'a> StampReader<'a> {
+    pub fn new(stamps: &'a [u8]) -> Self {
+        Self { rest: stamps, next: Stamp::default() }
+    }
+
+    /// The stamp of the next publication. Past the end it is absent.
+    #[inline]
+    pub fn take(&mut self) -> Result<Stamp, Malformed> {
+        const MALFORMED: Malformed = Malformed("a publication's stamp cannot be decoded");
+        while let Some((&first, after)) = self.rest.split_first() {
+            if first == PUBLICATION {
+                self.rest = after;
+                return Ok(take_stamp(&mut self.next));
+            }
+            let (id, width) = leb128::get(self.rest)?.ok_or(MALFORMED)?;
+            let length = self.next.apply(id, &self.rest[width..]).ok_or(MALFORMED)?;
+            self.rest = &self.rest[width + length..];
+        }
+        Ok(Stamp::default())
+    }
+}
+
+/// Gives the stamp of a stream's next update, and moves the stream on.
+#[inline]
+pub fn take_stamp(next: &mut Stamp) -> Stamp {
+    let stamp = *next;
+    *next = stamp.after(1);
+    if stamp.is_present() { stamp } else { Stamp::default() }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn stamps_of_several_publishers_and_absent_ones_are_read_as_they_were_written() {
+        let first = Stamp { incarnation: 7, offset: 10, nanos: 1000 };
+        let other = Stamp { incarnation: 8, ..first };
+        let later = Stamp { nanos: 2000, ..first.after(300) };
+        let absent = Stamp::default();
+        let stamps = [absent, first, first.after(1), later, absent, absent, other, first];
+        let mut writer = StampWriter::default();
+        for stamp in stamps {
+            writer.put(stamp);
+        }
+        let mut reader = StampReader::new(writer.as_bytes());
+        assert_eq!(stamps.map(|_| reader.take().unwrap()), stamps);
+    }
+
+    #[test]
+    fn a_bundle_without_stamps_has_absent_ones_and_a_cut_stamp_is_malformed() {
+        assert_eq!(StampReader::new(&[]).take(), Ok(Stamp::default()));
+        assert!(StampReader::new(&crate::stamp::time_item(1)[..5]).take().is_err());
+    }
 
     #[test]
     fn a_later_connection_replaces_an_earlier_one_across_the_wrap() {
