@@ -1,22 +1,23 @@
 //! Publishers that dial this edge. To each, the edge is a subscriber of everything.
 
 use super::logins::Standing;
-use super::node::Node;
+use super::node::{ClientId, Node};
 use crate::paged::Paged;
 use crate::route::LinkId;
 use crate::{Error, ErrorKind, Path, Result};
 use ahash::AHashMap;
 use std::time::{Duration, Instant};
-use tautline_protocol::Malformed;
 use tautline_protocol::item::{self, Item};
 use tautline_protocol::limits::{CONTROL_MESSAGE_BYTES, PUBLISHER_PATHS, SESSION_MESSAGE_BYTES};
 use tautline_protocol::message::control::{Credential, LoggedIn};
-use tautline_protocol::message::edge::Feeder;
+use tautline_protocol::message::edge::{Feeder, take_stamp};
 use tautline_protocol::message::session::{
     Announce, Ask, Subscribe, Tell, ToPublisher, ToSubscriber,
 };
 use tautline_protocol::printable::Printable;
 use tautline_protocol::rights::Rights;
+use tautline_protocol::stamp::{Stamp, is_stamp_tag};
+use tautline_protocol::{Malformed, leb128};
 
 /// A publisher that is silent for this long is cut off.
 const SILENCE: Duration = Duration::from_secs(15);
@@ -24,6 +25,8 @@ const SILENCE: Duration = Duration::from_secs(15);
 const REFUSED: u32 = u32::MAX;
 /// Publications are passed on after this many items, while they are still in the cache.
 const STRIDE: usize = 512;
+/// The version of a session's items that has stamps.
+const STAMPED_VERSION: u32 = 2;
 
 pub(super) struct Feed {
     pub standing: Standing,
@@ -35,6 +38,8 @@ pub(super) struct Feed {
     announced: Option<(u32, Path)>,
     heard_at: Instant,
     feeder: Feeder,
+    /// Of its next update. An older publisher leaves it absent.
+    stamp: Stamp,
 }
 
 impl Feed {
@@ -46,8 +51,17 @@ impl Feed {
             announced: None,
             heard_at: now,
             feeder: Feeder::default(),
+            stamp: Stamp::default(),
         }
     }
+}
+
+/// The id of the first item and that id's width, if the item changes the stamp.
+#[inline]
+fn stamp_item(items: &[u8]) -> Option<(u32, usize)> {
+    let (id, width) = leb128::get(items).ok()??;
+    // Id 0 is followed by a message's length, which may look like any tag.
+    (id != 0 && is_stamp_tag(*items.get(width)?)).then_some((id, width))
 }
 
 impl Node {
@@ -57,9 +71,18 @@ impl Node {
         plaintext: &[u8],
         now: Instant,
     ) -> Result<usize> {
-        let (mut rest, mut count) = (plaintext, 0);
+        let client = ClientId::Feed(link);
+        let mut rest = plaintext;
+        let mut count = 0;
         while let Some(feed) = self.feeds.get_mut(link) {
             feed.heard_at = now;
+            if let Some((id, width)) = stamp_item(rest) {
+                let Some(length) = feed.stamp.apply(id, &rest[width..]) else {
+                    return Ok(plaintext.len() - rest.len());
+                };
+                rest = &rest[width + length..];
+                continue;
+            }
             let is_in = feed.standing.login.is_some();
             let Some((item, length)) = item::next(
                 rest,
@@ -77,6 +100,7 @@ impl Node {
                     .tell
                     .map_or(Ok(()), |tell| self.feed_told(link, tell, now))?,
                 Item::Update { id, value_at } => {
+                    let stamp = take_stamp(&mut feed.stamp);
                     match (feed.bindings.get(id), &rest[value_at..length]) {
                         (REFUSED, _) => {}
                         (0, value) => {
@@ -85,7 +109,7 @@ impl Node {
                                     Malformed("the publisher used an id that it has not announced"),
                                 )?;
                             if self.origin.find(&path).is_some_and(|index| {
-                                self.origin.holders(index).any(|holder| holder == link)
+                                self.origin.holders(index).any(|holder| holder == client)
                             }) {
                                 return Err(
                                     Malformed("the publisher announced a path twice").into()
@@ -97,13 +121,14 @@ impl Node {
                                 ));
                             }
                             *feed.bindings.at(id) =
-                                self.origin.hold((link, feed.feeder), &path, value)? as u32;
+                                self.origin.hold(client, feed.feeder, &path, value, stamp)? as u32;
                         }
-                        (index, value) => self.origin.update(link, index as usize, value),
+                        (index, value) => self.origin.update(client, index as usize, value, stamp),
                     }
                 }
             }
-            (rest, count) = (&rest[length..], count + 1);
+            rest = &rest[length..];
+            count += 1;
             if count % STRIDE == 0 {
                 self.pass_on(now);
             }
@@ -118,7 +143,7 @@ impl Node {
             Tell::Token(token) => match &mut feed.standing.login {
                 Some(login) => login.token = token,
                 None if feed.standing.due.take().is_some() => {
-                    self.log_in(link, Credential::Token(token), true, now)
+                    self.log_in(ClientId::Feed(link), Credential::Token(token), true, now)
                 }
                 None => {}
             },
@@ -141,7 +166,7 @@ impl Node {
             Tell::Unpublished(id) if feed.bindings.get(id) != 0 => {
                 match std::mem::take(feed.bindings.at(id)) {
                     REFUSED => {}
-                    index => self.origin.release(link, index as usize, false),
+                    index => self.origin.release(ClientId::Feed(link), index as usize, false),
                 }
             }
             Tell::Reply(answer) => self.feed_replied(link, answer),
@@ -156,16 +181,14 @@ impl Node {
         let standing = &mut self.feeds[link].standing;
         match (standing.login.is_none(), standing.take(answer, now)) {
             (true, Ok(_)) => {
-                let everything = |pattern: &str| {
-                    Ask::Subscribe(Subscribe {
-                        request: 1,
-                        pattern: pattern.into(),
-                        conflate: false,
-                    })
-                };
-                [Ask::Patience(SILENCE.as_millis() as u64), everything("/**")]
-                    .into_iter()
-                    .for_each(|ask| self.links.send(link, &ToPublisher::from(ask)));
+                let everything = Subscribe { request: 1, pattern: "/**".into(), conflate: false };
+                for ask in [
+                    Ask::Version(STAMPED_VERSION),
+                    Ask::Patience(SILENCE.as_millis() as u64),
+                    Ask::Subscribe(everything),
+                ] {
+                    self.links.send(link, &ToPublisher::from(ask));
+                }
                 self.end_replaced_feed(link);
             }
             (_, Ok(false)) => {}
@@ -197,10 +220,9 @@ impl Node {
         });
         self.links.dismiss(link);
         self.fail_feed_writes(&feed);
-        feed.bindings
-            .iter()
-            .filter(|&(_, index)| index != REFUSED)
-            .for_each(|(_, index)| self.origin.release(link, index as usize, cause.is_some()));
+        feed.bindings.iter().filter(|&(_, index)| index != REFUSED).for_each(|(_, index)| {
+            self.origin.release(ClientId::Feed(link), index as usize, cause.is_some())
+        });
     }
 
     pub(super) fn end_silent_feeds(&mut self, now: Instant) {

@@ -7,6 +7,7 @@
 //! does not confirm has a gap: it has gone, or its search node cannot reach this edge.
 
 use super::node::Node;
+use super::web::{Audience, WebId};
 use crate::route::LinkId;
 use crate::{Error, ErrorKind, Pattern, Subscription};
 use ahash::{AHashMap, AHashSet};
@@ -32,15 +33,17 @@ pub(super) enum Session {
     /// A link of the mirror.
     Native(LinkId),
     /// A web client, and whether it conflates.
-    Web(LinkId, bool),
+    Web(WebId, bool),
     /// A web client that needs current values to merge into.
-    Merging(LinkId),
+    Merging(WebId),
 }
 
 pub(super) struct Interest {
     pub pattern: Pattern,
     /// The sessions that are being served.
     pub served: AHashSet<Session>,
+    /// The cores of the web clients among them.
+    pub audience: Audience,
     waiting: Vec<Session>,
     /// The round after which the cluster's values are here, until it is over.
     round: Option<u64>,
@@ -125,6 +128,7 @@ impl Node {
             Interest {
                 pattern: pattern.clone(),
                 served,
+                audience: Audience::default(),
                 waiting,
                 round: Some(*rounds + 1),
                 has_upstream,
@@ -170,8 +174,8 @@ impl Node {
         for session in std::mem::take(&mut interest.waiting) {
             match session {
                 Session::Native(link) => self.mirror.outlet.admit(link, pattern),
-                Session::Web(link, conflate) => self.web_subscribed(link, pattern, conflate),
-                Session::Merging(link) => self.web.resume(link),
+                Session::Web(id, conflate) => self.web_subscribed(id, pattern, conflate),
+                Session::Merging(id) => self.web.resume(id),
             }
         }
     }

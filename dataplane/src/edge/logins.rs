@@ -1,8 +1,8 @@
 //! Who this edge's clients are. The control plane says so at login, and again every few seconds.
 
-use super::node::{Node, Note};
-use crate::route::LinkId;
+use super::node::{ClientId, Node, Note};
 use crate::{Error, ErrorKind, Result};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tautline_protocol::message::control::{self, Credential, LoggedIn, Query};
 use tautline_protocol::rights::Access;
@@ -15,10 +15,11 @@ pub(super) const LOGIN_TIME: Duration = Duration::from_secs(10);
 const MAX_CREDENTIAL_BYTES: usize = 1_000_000;
 const _: () = assert!(MAX_CREDENTIAL_BYTES + 64 < tautline_protocol::limits::CONTROL_MESSAGE_BYTES);
 
+#[derive(Clone)]
 pub(super) struct Login {
     pub principal: String,
     pub token: String,
-    pub access: Access,
+    pub access: Arc<Access>,
 }
 
 /// Where one client stands with the control plane.
@@ -54,7 +55,8 @@ impl Standing {
                 "this connection is logged in as someone else",
             ));
         }
-        let (access, earlier) = (Access::from_rules(&rules), self.login.take());
+        let access = Arc::new(Access::from_rules(&rules));
+        let earlier = self.login.take();
         let changed = earlier.is_some_and(|earlier| earlier.access != access);
         self.login = Some(Login { principal, token, access });
         Ok(changed)
@@ -65,20 +67,20 @@ impl Node {
     /// The answer comes back as a [`Note::LoggedIn`] with `is_asked`: whether the client asked for it.
     pub(super) fn log_in(
         &mut self,
-        link: LinkId,
+        client: ClientId,
         credential: Credential,
         is_asked: bool,
         now: Instant,
     ) {
-        let post = self.poster();
+        let mailbox = self.mailbox.clone();
         if credential.encoded_len() > MAX_CREDENTIAL_BYTES {
             let cause =
                 Error::new(ErrorKind::Unauthenticated, "the credential is longer than 1 MB");
-            return post(Note::LoggedIn(link, is_asked, Err(cause)));
+            return mailbox.post(Note::LoggedIn(client, is_asked, Err(cause)));
         }
         let callback = move |answer: Result<control::Response>, _: &mut _| {
-            post(Note::LoggedIn(
-                link,
+            mailbox.post(Note::LoggedIn(
+                client,
                 is_asked,
                 answer.map(|response| response.login.unwrap_or_default()),
             ))
@@ -93,18 +95,23 @@ impl Node {
     }
 
     /// Checks the logins that are due, and gives the clients that have failed to log in in time.
-    pub(super) fn recheck_logins(&mut self, now: Instant) -> Vec<LinkId> {
-        let standings = self.feeds.iter_mut().map(|(link, feed)| (link, &mut feed.standing));
-        let due = standings.chain(self.web.standings()).filter_map(|(link, standing)| {
-            standing
-                .due
-                .take_if(|at| *at <= now)
-                .map(|_| (link, standing.login.as_ref().map(|login| login.token.clone())))
-        });
-        let (again, late): (Vec<_>, Vec<_>) = due.partition(|(_, token)| token.is_some());
-        again.into_iter().for_each(|(link, token)| {
-            self.log_in(link, Credential::Token(token.unwrap_or_default()), false, now)
-        });
-        late.into_iter().map(|(link, _)| link).collect()
+    pub(super) fn recheck_logins(&mut self, now: Instant) -> Vec<ClientId> {
+        let feeds =
+            self.feeds.iter_mut().map(|(link, feed)| (ClientId::Feed(link), &mut feed.standing));
+        let mut again = Vec::new();
+        let mut late = Vec::new();
+        for (client, standing) in feeds.chain(self.web.standings()) {
+            if standing.due.take_if(|at| *at <= now).is_none() {
+                continue;
+            }
+            match &standing.login {
+                Some(login) => again.push((client, login.token.clone())),
+                None => late.push(client),
+            }
+        }
+        for (client, token) in again {
+            self.log_in(client, Credential::Token(token), false, now);
+        }
+        late
     }
 }

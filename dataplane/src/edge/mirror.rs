@@ -1,6 +1,8 @@
 //! The last value of everything that this edge's subscribers want, from the cluster and from upstream.
 
 use super::node::Node;
+use super::stamped::Stamped;
+use super::web::Change;
 use crate::publisher::{Outlet, Place};
 use crate::route::LinkId;
 use crate::{Event, Path, Pattern, Result, Updates};
@@ -9,7 +11,8 @@ use slotmap::SlotMap;
 use smallvec::SmallVec;
 use std::collections::VecDeque;
 use std::task::Poll;
-use tautline_protocol::message::edge::{Bundle, Feeder, Happening, Publication, Say};
+use tautline_protocol::message::edge::{Bundle, Feeder, Happening, Publication, Say, StampReader};
+use tautline_protocol::stamp::Stamp;
 use tautline_protocol::value;
 
 /// The origin that stands for a direct publisher.
@@ -21,11 +24,11 @@ slotmap::new_key_type! {
     struct EntryId;
 }
 
-/// An origin that publishes a path, and its latest value.
-#[derive(Clone)]
+/// An origin that publishes a path.
 struct Holder {
     said: Said,
-    value: SmallVec<[u8; 16]>,
+    /// Its latest value, once another has spoken after it. Until then the outlet has it.
+    saved: Option<Box<Stamped>>,
 }
 
 /// Where a value came from.
@@ -57,6 +60,8 @@ pub(super) struct Mirror {
     by_path: AHashMap<Box<[u8]>, EntryId>,
     /// By the index of an upstream update.
     upstream: Vec<EntryId>,
+    /// Where a packed record from upstream is expanded.
+    scratch: Vec<u8>,
     /// The last sequence numbers of addresses that have gone, so that a resent one cannot bring
     /// them back: the newer ones, and the older ones.
     departed: [AHashMap<(u64, Path), u64>; 2],
@@ -77,6 +82,7 @@ impl Mirror {
             by_path,
             upstream,
             departed,
+            scratch: Vec::new(),
             departed_bytes: 0,
             feeders,
         }
@@ -86,9 +92,22 @@ impl Mirror {
         self.entries.len()
     }
 
-    /// The encoded value of a path.
-    pub fn value(&mut self, path: &str) -> Option<Vec<u8>> {
-        Some(self.outlet.value(self.entries[*self.by_path.get(path.as_bytes())?].place?))
+    /// The current value of a path.
+    pub fn value(&mut self, path: &str) -> Option<Stamped> {
+        let id = *self.by_path.get(path.as_bytes())?;
+        let place = self.entries[id].place?;
+        Some(self.outlet.value(place).into())
+    }
+
+    /// Takes the value of the holder that spoke last out of the outlet, before another replaces it there.
+    fn save_current(&mut self, id: EntryId) {
+        let entry = &mut self.entries[id];
+        if let Some(last) = entry.holders.last_mut()
+            && last.saved.is_none()
+            && let Some(place) = entry.place
+        {
+            last.saved = Some(Box::new(self.outlet.value(place).into()));
+        }
     }
 
     pub fn age(&mut self) {
@@ -158,7 +177,7 @@ impl Node {
     pub(super) fn fill_mirror(&mut self) -> bool {
         let mut any = false;
         while !self.mirror.inbound.is_empty()
-            && self.mirror.outlet.has_room(&self.waker)
+            && self.subscribers_have_room()
             && let Some((from, bundle)) = self.mirror.inbound.pop_front()
         {
             any = true;
@@ -168,7 +187,7 @@ impl Node {
             }
         }
         let Some(mut updates) = self.mirror.updates.take() else { return any };
-        if self.mirror.outlet.has_room(&self.waker)
+        if self.subscribers_have_room()
             && let Poll::Ready(Ok(events)) = updates.poll(&self.waker)
         {
             events.for_each(|event| self.take_upstream(event));
@@ -178,6 +197,10 @@ impl Node {
         }
         self.mirror.updates = Some(updates);
         any
+    }
+
+    fn subscribers_have_room(&mut self) -> bool {
+        self.mirror.outlet.has_room(&self.waker) && self.web.has_room(&mut self.links)
     }
 
     #[inline]
@@ -202,7 +225,11 @@ impl Node {
                             id
                         },
                     );
-                self.set_value(id, Said { origin: UPSTREAM, ..Said::default() }, update.encoded());
+                let said = Said { origin: UPSTREAM, ..Said::default() };
+                let mut scratch = std::mem::take(&mut mirror.scratch);
+                self.set_value(id, said, update.encoded(&mut scratch), update.stamp());
+                scratch.clear();
+                self.mirror.scratch = scratch;
             }
             Event::Gap { path, .. } | Event::Unpublished(path) => {
                 mirror.by_path.get(path.as_bytes()).copied().into_iter().for_each(|id| {
@@ -222,7 +249,9 @@ impl Node {
         } else {
             &[]
         };
+        let mut stamps = StampReader::new(&bundle.stamps);
         while let Some(publication) = Publication::take(&mut rest)? {
+            let stamp = stamps.take()?;
             let Publication { happening, sequence, previous, feeder, address, value, .. } =
                 publication;
             let known = self.mirror.by_path.get(address).copied();
@@ -258,9 +287,10 @@ impl Node {
                 value::decode_exact(value)?;
                 let said = Said { origin: bundle.origin, sequence, feeder, is_doubted: false };
                 if is_newcomer && self.mirror.forget_other_connections(id, said) || missed {
+                    self.mirror.save_current(id);
                     self.interrupt(id, true);
                 }
-                self.set_value(id, said, value);
+                self.set_value(id, said, value, stamp);
             } else {
                 self.mirror.note_departure(id, bundle.origin, sequence);
                 self.drop_holder(id, bundle.origin, missed || happening == Happening::Lost);
@@ -271,33 +301,30 @@ impl Node {
     }
 
     #[inline]
-    fn set_value(&mut self, id: EntryId, said: Said, value: &[u8]) {
-        let Mirror { entries, outlet, .. } = &mut self.mirror;
-        let entry = &mut entries[id];
-        match &mut entry.holders[..] {
-            // While there is one holder, the outlet has its value.
-            [only] if only.said.origin == said.origin => only.said = said,
-            holders => {
-                if let ([earlier], Some(place)) = (holders, entry.place) {
-                    earlier.value = outlet.value(place).into();
-                }
-                entry.holders.retain(|holder| holder.said.origin != said.origin);
-                let value = if entry.holders.is_empty() { SmallVec::new() } else { value.into() };
-                entry.holders.push(Holder { said, value });
+    fn set_value(&mut self, id: EntryId, said: Said, value: &[u8], stamp: Stamp) {
+        match self.mirror.entries[id].holders.last_mut() {
+            Some(last) if last.said.origin == said.origin => *last = Holder { said, saved: None },
+            _ => {
+                self.mirror.save_current(id);
+                let holders = &mut self.mirror.entries[id].holders;
+                holders.retain(|holder| holder.said.origin != said.origin);
+                holders.push(Holder { said, saved: None });
             }
         }
+        let Mirror { entries, outlet, .. } = &mut self.mirror;
+        let entry = &mut entries[id];
         match entry.place {
-            Some(place) => outlet.update(place, value),
+            Some(place) => outlet.update(place, value, stamp),
             None => {
                 entry.place = outlet
-                    .publish(&entry.path, value)
+                    .publish(&entry.path, value, stamp)
                     .inspect_err(|cause| tracing::warn!("{cause}"))
                     .ok()
             }
         }
         if self.web.has_subscribers() {
             let path = entry.path.clone();
-            self.notify_web(&path, Some(value), false);
+            self.notify_web(&path, || Change::Value(Stamped::new(value, stamp)));
         }
     }
 
@@ -306,7 +333,7 @@ impl Node {
         let entry = &mut self.mirror.entries[id];
         if let (Some(place), path) = (entry.place.take(), entry.path.clone()) {
             self.mirror.outlet.remove(place, lost);
-            self.notify_web(&path, None, lost);
+            self.notify_web(&path, || if lost { Change::Gap } else { Change::Unpublished });
         }
     }
 
@@ -315,12 +342,21 @@ impl Node {
         let Some(at) = holders.iter().position(|holder| holder.said.origin == origin) else {
             return;
         };
+        let spoke_last = at + 1 == holders.len();
+        if lost && !spoke_last {
+            self.mirror.save_current(id);
+        }
+        let holders = &mut self.mirror.entries[id].holders;
         holders.remove(at);
-        match holders.last().cloned() {
+        match holders.last_mut() {
             // Its value goes with it. The one before it is current again, and is no new change.
-            Some(Holder { said, value }) if lost || at == holders.len() => {
+            Some(last) if lost || spoke_last => {
+                let said = last.said;
+                let saved = last.saved.take();
                 self.interrupt(id, true);
-                self.set_value(id, said, &value);
+                if let Some(saved) = saved {
+                    self.set_value(id, said, &saved.value, saved.stamp);
+                }
             }
             Some(_) => {}
             None => {

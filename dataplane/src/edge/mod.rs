@@ -1,8 +1,9 @@
 //! The edge: it lets one publisher reach very many subscribers, and lets scripts and browsers in.
 //!
-//! One role, [`node::Node`], holds the cluster's logic and the clients that publish or speak JSON.
+//! One role on the first core, [`node::Node`], holds the cluster's logic and what its clients publish.
 //! Native subscribers are served by two ordinary publishers inside it, its outlets, and what is
-//! published directly comes in through an ordinary subscriber.
+//! published directly comes in through an ordinary subscriber. Web clients are served by a worker on
+//! each core.
 
 mod dealer;
 mod door;
@@ -15,18 +16,18 @@ mod origin;
 mod peers;
 mod ring;
 mod search;
+mod stamped;
 pub(crate) mod web;
 mod writes;
 
 use crate::publisher::Outlet;
 use crate::resolver::{Enrolment, member};
-use crate::route::{self, Hub, Role, address, tcp};
+use crate::route::{self, Hub, address, tcp};
 use crate::{Config, ErrorKind, Pending, Reactor, Result, Subscriber};
 use node::{Node, Parts};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tautline_protocol::handshake::Bare;
 use tautline_protocol::message::control::{Query, Routes};
 use tautline_protocol::message::hello::Purpose;
 
@@ -90,7 +91,9 @@ impl Edge {
             enrolment: enrolment.clone(),
             credentials: credentials.clone(),
         };
-        let node = Hub::start(&reactor, Node::new(&settings, &reactor, advertised, parts)?);
+        let node = Node::new(&settings, &reactor, advertised, parts)?;
+        // A carrier on another core would take the node's lock whenever that core is woken.
+        let node = Hub::start_on(&reactor.doorbells()[..1], node);
 
         let own_door = |purpose, key| {
             let (node, handshakes) = (node.clone(), route::handshakes(&settings, purpose, key)?);
@@ -106,9 +109,10 @@ impl Edge {
             (Purpose::Feed, own_door(Purpose::Feed, mirror_key)?),
         ];
         reactor.start(0, Box::new(move |owner| Box::new(door::Porter::new(socket, owner, doors))));
-        let websocket = web_socket.map(|(socket, bound)| {
-            (node.with(|node| node.links().listen(socket, Arc::new(|| Box::new(Bare)))), bound).1
-        });
+        let websocket = web_socket.as_ref().map(|&(_, bound)| bound);
+        if let Some((listener, _)) = web_socket {
+            node.with(|node| node.listen_for_web(listener));
+        }
 
         let on_members = node.with(|node| node.member_watcher());
         enrolment.with(|enrolment| {

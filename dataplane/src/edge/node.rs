@@ -6,14 +6,14 @@ use super::mirror::Mirror;
 use super::origin::Origin;
 use super::peers::{BEAT, Peers, myself};
 use super::search::Search;
-use super::web::Web;
+use super::web::{Report, Web, WebId};
 use super::writes::{Writer, Writes};
 use crate::pending::Promise;
 use crate::publisher::{Asked, Outlet};
 use crate::resolver::Enrolment;
 use crate::route::{Handshakes, Hub, LinkId, Links, Opened, Role};
 use crate::{Error, ErrorKind, Reactor, Result, Subscriber, Updates};
-use parking_lot::Mutex;
+use crossbeam_queue::SegQueue;
 use slotmap::SecondaryMap;
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
@@ -32,10 +32,48 @@ use tautline_protocol::value;
 /// How long the last sequence number of an address that has gone is kept, at least.
 const DEPARTURES_KEPT: Duration = Duration::from_secs(30);
 
-/// What the control plane's client leaves for the node.
+/// A client that logs in, and may publish.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum ClientId {
+    Feed(LinkId),
+    Web(WebId),
+}
+
+impl ClientId {
+    pub fn feed(self) -> Option<LinkId> {
+        match self {
+            Self::Feed(link) => Some(link),
+            Self::Web(_) => None,
+        }
+    }
+}
+
+/// What others leave for the node, without taking its lock.
 pub(super) enum Note {
     Members(Vec<Member>),
-    LoggedIn(LinkId, bool, Result<LoggedIn>),
+    LoggedIn(ClientId, bool, Result<LoggedIn>),
+    /// A connection to the web port.
+    Accepted(OwnedFd),
+    /// One turn's reports of a web worker.
+    Reports(Vec<(WebId, Report)>),
+}
+
+/// The node's notes, and the way to wake it.
+#[derive(Clone)]
+pub(super) struct Mailbox {
+    notes: Arc<SegQueue<Note>>,
+    waker: Waker,
+}
+
+impl Mailbox {
+    pub fn post(&self, note: Note) {
+        self.notes.push(note);
+        self.wake();
+    }
+
+    pub fn wake(&self) {
+        self.waker.wake_by_ref();
+    }
 }
 
 /// The roles that a node works through. It takes their locks under its own, never the other way round.
@@ -68,8 +106,8 @@ pub(super) struct Node {
     /// The links in their handshake that came through the door.
     arriving: SecondaryMap<LinkId, Purpose>,
     /// The publishing clients that are not read until the cluster has caught up.
-    pub throttled: Vec<LinkId>,
-    notes: Arc<Mutex<Vec<Note>>>,
+    pub throttled: Vec<ClientId>,
+    pub mailbox: Mailbox,
     beat_at: Instant,
     age_at: Instant,
 }
@@ -81,43 +119,51 @@ impl Node {
         address: SocketAddr,
         parts: Parts,
     ) -> Result<Self> {
-        let (mut links, now) = (Links::new(reactor.doorbells().len()), Instant::now());
+        let now = Instant::now();
+        let mut links = Links::new(1);
         links.tick_at(now);
         let Parts { mirror, origin, upstream, updates, enrolment, credentials } = parts;
-        let (search, interests, feeds, writes, leaving, arriving, throttled, notes) =
-            Default::default();
+        let waker = Waker::from(reactor.doorbells()[0].clone());
+        let mailbox = Mailbox { notes: Arc::default(), waker: waker.clone() };
+        let node = u64::from_le_bytes(key::random()).max(1);
         Ok(Self {
             settings: settings.edge.clone(),
-            waker: reactor.doorbells()[0].clone().into(),
-            peers: Peers::new(u64::from_le_bytes(key::random()).max(1), address.to_string()),
+            peers: Peers::new(node, address.to_string()),
+            search: Search::default(),
             origin: Origin::new(origin),
             mirror: Mirror::new(mirror, updates),
-            web: Web::new(&settings.edge)?,
+            interests: Interests::default(),
+            feeds: SecondaryMap::new(),
+            web: Web::start(&settings.edge, reactor, node, &mailbox)?,
+            writes: Writes::default(),
+            leaving: None,
+            arriving: SecondaryMap::new(),
+            throttled: Vec::new(),
             beat_at: now,
             age_at: now,
             links,
             credentials,
             enrolment,
             upstream,
-            search,
-            interests,
-            feeds,
-            writes,
-            leaving,
-            arriving,
-            throttled,
-            notes,
+            waker,
+            mailbox,
         })
     }
 
-    pub fn poster(&self) -> impl Fn(Note) + Send + use<> {
-        let (notes, waker) = (self.notes.clone(), self.waker.clone());
-        move |note| (notes.lock().push(note), waker.wake_by_ref()).0
+    pub fn member_watcher(&self) -> Box<dyn Fn(Vec<Member>) + Send> {
+        let mailbox = self.mailbox.clone();
+        Box::new(move |members| mailbox.post(Note::Members(members)))
     }
 
-    pub fn member_watcher(&self) -> Box<dyn Fn(Vec<Member>) + Send> {
-        let post = self.poster();
-        Box::new(move |members| post(Note::Members(members)))
+    pub fn listen_for_web(&mut self, listener: OwnedFd) {
+        let mailbox = self.mailbox.clone();
+        self.links.listen_for(listener, move |socket| mailbox.post(Note::Accepted(socket)));
+    }
+
+    fn takes_clients(&self) -> bool {
+        self.web.len() + self.feeds.len() < self.settings.max_clients
+            && self.leaving.is_none()
+            && self.settings.role.0.holds_clients()
     }
 
     pub fn take_on(&mut self, socket: OwnedFd, purpose: Purpose, handshakes: Handshakes) {
@@ -139,14 +185,9 @@ impl Node {
         self.links.nudge();
     }
 
-    fn end_client(&mut self, link: LinkId, cause: &dyn std::fmt::Display) {
-        self.end_feed(link, Some(cause));
-        self.end_web(link, &cause.to_string());
-    }
-
     fn take_notes(&mut self, now: Instant) {
-        let notes = std::mem::take(&mut *self.notes.lock());
-        for note in notes {
+        for _ in 0..self.mailbox.notes.len() {
+            let Some(note) = self.mailbox.notes.pop() else { return };
             match note {
                 Note::Members(members) => {
                     let edges = members.into_iter().filter(|member| member.role == "edge");
@@ -160,12 +201,20 @@ impl Node {
                     );
                     self.dial_members(now);
                 }
-                Note::LoggedIn(link, _, answer) if self.feeds.contains_key(link) => {
-                    self.feed_logged_in(link, answer, now)
+                Note::LoggedIn(ClientId::Feed(link), _, answer) => {
+                    if self.feeds.contains_key(link) {
+                        self.feed_logged_in(link, answer, now);
+                    }
                 }
-                Note::LoggedIn(link, is_asked, answer) => {
-                    self.web_logged_in(link, is_asked, answer, now)
+                Note::LoggedIn(ClientId::Web(id), is_asked, answer) => {
+                    self.web_logged_in(id, is_asked, answer, now)
                 }
+                Note::Accepted(socket) => {
+                    if self.takes_clients() {
+                        self.web.admit(socket, now);
+                    }
+                }
+                Note::Reports(reports) => self.take_reports(reports),
             }
         }
     }
@@ -233,17 +282,15 @@ impl Role for Node {
     }
 
     fn opened(&mut self, link: LinkId, opened: Opened, now: Instant) {
-        let is_full = self.web.len() + self.feeds.len() >= self.settings.max_clients
-            || self.leaving.is_some()
-            || !self.settings.role.0.holds_clients();
         match self.arriving.remove(link) {
             Some(Purpose::Peer) => self.peer_opened(link, opened.peer.key, now),
             None if self.peers.all.contains_key(&link) => {
                 self.peer_opened(link, opened.peer.key, now)
             }
-            _ if is_full => self.links.abort(link),
-            Some(_) => drop(self.feeds.insert(link, Feed::new(now))),
-            None => self.web.admit(link, now),
+            Some(_) if self.takes_clients() => {
+                self.feeds.insert(link, Feed::new(now));
+            }
+            _ => self.links.abort(link),
         }
     }
 
@@ -251,24 +298,21 @@ impl Role for Node {
         if self.peers.all.contains_key(&link) {
             return self.peer_received(link, plaintext, now);
         } else if !self.feeds.contains_key(link) {
-            return self.web_received(link, plaintext, now).map(|()| plaintext.len());
+            return Err(Error::closed());
         }
-        let (held, taken) = (self.origin.bytes(), self.feed_received(link, plaintext, now));
+        let held = self.origin.bytes();
+        let taken = self.feed_received(link, plaintext, now);
         self.check_bytes(self.origin.bytes().saturating_sub(held), held)?;
         if self.is_congested() && !self.links.is_paused(link) {
             self.links.pause(link, true);
-            self.throttled.push(link);
+            self.throttled.push(ClientId::Feed(link));
         }
         taken
     }
 
-    fn drained(&mut self, link: LinkId, _: Instant) {
-        self.web_drained(link);
-    }
-
     fn closed(&mut self, link: LinkId, cause: Error, _: Instant) {
         self.arriving.remove(link);
-        self.end_client(link, &cause);
+        self.end_feed(link, Some(&cause));
         if self.peers.all.contains_key(&link) {
             self.peer_lost(link, cause);
         }
@@ -279,10 +323,13 @@ impl Role for Node {
             self.beat_at = now + BEAT;
             self.beat(now);
             self.end_silent_feeds(now);
-            self.ping_web(now);
-            self.recheck_logins(now)
-                .into_iter()
-                .for_each(|link| self.end_client(link, &"it did not log in in time"));
+            let cause = "it did not log in in time";
+            for client in self.recheck_logins(now) {
+                match client {
+                    ClientId::Feed(link) => self.end_feed(link, Some(&cause)),
+                    ClientId::Web(id) => self.end_web(id, cause),
+                }
+            }
         }
         if self.age_at <= now {
             self.age_at = now + DEPARTURES_KEPT;
@@ -294,17 +341,19 @@ impl Role for Node {
     fn work(&mut self, now: Instant) {
         self.take_notes(now);
         self.take_asks();
+        self.serve_web(now);
         self.pass_on(now);
         if !self.is_congested() {
-            for link in std::mem::take(&mut self.throttled) {
-                self.links.pause(link, false);
-                self.web.resume(link);
+            for client in std::mem::take(&mut self.throttled) {
+                match client {
+                    ClientId::Feed(link) => self.links.pause(link, false),
+                    ClientId::Web(id) => self.web.resume(id),
+                }
             }
         }
-        if self.work_web(now) {
-            self.waker.wake_by_ref();
-        }
+        self.collect_listings();
         self.collect_replies();
+        self.flush_web();
         let is_done = |node: &Self| {
             node.origin.is_idle()
                 && node.search.forwarded.is_empty()
@@ -312,6 +361,7 @@ impl Role for Node {
         };
         if self.leaving.is_some()
             && is_done(self)
+            && self.web.is_drained(&mut self.links)
             && let Some(promise) = self.leaving.as_mut().and_then(Option::take)
         {
             promise.keep(Ok(()), &mut self.links);

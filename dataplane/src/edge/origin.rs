@@ -4,8 +4,10 @@
 //! and what a dead search node did not acknowledge goes again, so an address keeps its order.
 
 use super::dealer::deal;
-use super::node::Node;
+use super::node::{ClientId, Node};
 use super::ring::Ring;
+use super::stamped::Stamped;
+use super::web::WebId;
 use crate::last::INLINE_BYTES;
 use crate::publisher::{Outlet, Place};
 use crate::route::LinkId;
@@ -15,16 +17,25 @@ use smallvec::SmallVec;
 use std::collections::VecDeque;
 use tautline_protocol::message::Empty;
 use tautline_protocol::message::edge::{Bundle, Feeder, Happening, Publication, Round, Say};
+use tautline_protocol::message::edge::{StampReader, StampWriter};
+use tautline_protocol::stamp::Stamp;
 
 /// Publishing clients are not read while this much is unacknowledged.
 const WINDOW_BYTES: usize = 1 << 20;
+const WELL_FORMED: &str = "its own publications are well formed";
 
 /// A client that has published a path.
 struct Holder {
-    client: LinkId,
+    client: ClientId,
     feeder: Feeder,
     /// Its last value, once another has spoken after it.
-    value: Vec<u8>,
+    saved: Option<Box<Stamped>>,
+}
+
+impl Holder {
+    fn saved_bytes(&self) -> usize {
+        self.saved.as_ref().map_or(0, |saved| saved.value.len())
+    }
 }
 
 struct Owned {
@@ -42,7 +53,7 @@ struct Owned {
 
 impl Owned {
     fn bytes(&self) -> usize {
-        let earlier = self.holders.iter().map(|holder| holder.value.len());
+        let earlier = self.holders.iter().map(Holder::saved_bytes);
         self.path.len() + self.length + earlier.sum::<usize>()
     }
 
@@ -59,15 +70,45 @@ impl Owned {
 pub(super) enum Then {
     Done(LinkId, u64),
     /// A web client, and the `tx` of its publish.
-    Acknowledge(LinkId, String),
+    Acknowledge(WebId, String),
 }
 
 struct Sent {
     to: LinkId,
-    number: u64,
     /// No publication in it came earlier than this position.
     from: u64,
+    bundle: Bundle,
+}
+
+/// Publications that have not been sent.
+#[derive(Default)]
+struct Held {
     publications: Vec<u8>,
+    stamps: StampWriter,
+    /// None of them comes before this position.
+    from: u64,
+}
+
+impl Held {
+    #[inline]
+    fn push(&mut self, publication: &Publication<'_>, stamp: Stamp) {
+        publication.put(&mut self.publications);
+        self.stamps.put(stamp);
+    }
+
+    fn append(&mut self, mut publications: &[u8], stamps: &[u8]) {
+        let mut stamps = StampReader::new(stamps);
+        while let Some(publication) = Publication::take(&mut publications).expect(WELL_FORMED) {
+            self.push(&publication, stamps.take().expect(WELL_FORMED));
+        }
+    }
+
+    fn restart(&mut self, from: u64) {
+        self.publications.clear();
+        self.publications.shrink_to(2 * WINDOW_BYTES);
+        self.stamps = StampWriter::default();
+        self.from = from;
+    }
 }
 
 pub(super) struct Origin {
@@ -79,8 +120,7 @@ pub(super) struct Origin {
     by_path: AHashMap<Path, usize>,
     /// Of the paths and the values of all entries.
     bytes: usize,
-    /// Publications that have not been sent, and a position that none of them comes before.
-    held: (Vec<u8>, u64),
+    held: Held,
     sent: VecDeque<Sent>,
     sent_bytes: usize,
     /// Counts publications, current values for others included.
@@ -91,30 +131,28 @@ pub(super) struct Origin {
 
 impl Origin {
     pub fn new(outlet: Outlet) -> Self {
-        let (ring, next_ring, entries, by_path, held, sent, sent_bytes, position, bundles, waiting) =
-            Default::default();
         Self {
             outlet,
-            ring,
-            next_ring,
-            entries,
-            by_path,
+            ring: Ring::default(),
+            next_ring: None,
+            entries: Vec::new(),
+            by_path: AHashMap::new(),
             bytes: 0,
-            held,
-            sent,
-            sent_bytes,
-            position,
-            bundles,
-            waiting,
+            held: Held::default(),
+            sent: VecDeque::new(),
+            sent_bytes: 0,
+            position: 0,
+            bundles: 0,
+            waiting: VecDeque::new(),
         }
     }
 
     pub fn is_congested(&self) -> bool {
-        self.held.0.len() + self.sent_bytes >= WINDOW_BYTES
+        self.held.publications.len() + self.sent_bytes >= WINDOW_BYTES
     }
 
     pub fn is_idle(&self) -> bool {
-        self.held.0.is_empty() && self.sent.is_empty()
+        self.held.publications.is_empty() && self.sent.is_empty()
     }
 
     pub fn len(&self) -> usize {
@@ -126,7 +164,7 @@ impl Origin {
     }
 
     /// About what [`Origin::bytes`] would gain if a client published a value of this length.
-    pub fn growth(&self, client: LinkId, path: &str, length: usize) -> usize {
+    pub fn growth(&self, client: ClientId, path: &str, length: usize) -> usize {
         let Some(entry) = self.find(path).and_then(|index| self.entries[index].as_ref()) else {
             return path.len() + length;
         };
@@ -135,7 +173,7 @@ impl Origin {
             return length.saturating_sub(entry.length.max(INLINE_BYTES));
         }
         // The current value is copied for its holder, and the client's own copy goes.
-        length.max(entry.length).saturating_sub(own.map_or(0, |at| entry.holders[at].value.len()))
+        length.max(entry.length).saturating_sub(own.map_or(0, |at| entry.holders[at].saved_bytes()))
     }
 
     pub fn find(&self, path: &str) -> Option<usize> {
@@ -146,32 +184,34 @@ impl Origin {
         self.entries[index].as_mut().expect("a client names only the entries that it holds")
     }
 
-    pub fn holders(&self, index: usize) -> impl DoubleEndedIterator<Item = LinkId> {
+    pub fn holders(&self, index: usize) -> impl DoubleEndedIterator<Item = ClientId> {
         self.entries[index].iter().flat_map(|entry| &entry.holders).map(|holder| holder.client)
     }
 
     /// The value of a path, if it was published here so lately that the mirror may not have it.
-    pub fn value_on_its_way(&mut self, path: &str) -> Option<Vec<u8>> {
+    pub fn value_on_its_way(&mut self, path: &str) -> Option<Stamped> {
         let (index, settled) = (self.find(path)?, self.settled());
         let Owned { place, position, .. } = *self.entry(index);
-        (position > settled).then(|| self.outlet.value(place))
+        (position > settled).then(|| self.outlet.value(place).into())
     }
 
     /// Makes a client a holder of a path, and publishes its value.
     pub fn hold(
         &mut self,
-        (client, feeder): (LinkId, Feeder),
+        client: ClientId,
+        feeder: Feeder,
         path: &Path,
         value: &[u8],
+        stamp: Stamp,
     ) -> Result<usize> {
-        let holder = Holder { client, feeder, value: Vec::new() };
+        let holder = Holder { client, feeder, saved: None };
         let Some(index) = self.find(path) else {
-            return self.insert(path, [holder].into(), value);
+            return self.insert(path, [holder].into(), value, stamp);
         };
         if !self.holders(index).any(|other| other == client) {
             self.entry(index).holders.insert(0, holder);
         }
-        self.update(client, index, value);
+        self.update(client, index, value, stamp);
         Ok(index)
     }
 
@@ -180,71 +220,76 @@ impl Origin {
         path: &Path,
         holders: SmallVec<[Holder; 1]>,
         value: &[u8],
+        stamp: Stamp,
     ) -> Result<usize> {
-        let place = self.outlet.publish(path, value)?;
+        let place = self.outlet.publish(path, value, stamp)?;
         self.entries.resize_with(self.entries.len().max(place.index() + 1), || None);
         let (sequences, position, length) = Default::default();
         let entry = Owned { path: path.clone(), place, holders, sequences, position, length };
         self.bytes += self.entries[place.index()].insert(entry).bytes();
         self.by_path.insert(path.clone(), place.index());
-        self.tell(place.index(), Happening::Value, value);
+        self.tell(place.index(), Happening::Value, value, stamp);
         Ok(place.index())
     }
 
     #[inline]
-    pub fn update(&mut self, client: LinkId, index: usize, value: &[u8]) {
+    pub fn update(&mut self, client: ClientId, index: usize, value: &[u8], stamp: Stamp) {
         if self.entry(index).holders.last().is_some_and(|last| last.client != client) {
             self.keep_current_value(index);
             let holders = &mut self.entry(index).holders;
             let at = holders.iter().position(|holder| holder.client == client);
             if let Some(at) = at {
-                let replaced = std::mem::take(&mut holders[at].value);
+                let replaced = holders[at].saved_bytes();
+                holders[at].saved = None;
                 holders[at..].rotate_left(1);
-                self.bytes -= replaced.len();
+                self.bytes -= replaced;
             }
         }
-        let place = self.tell(index, Happening::Value, value);
-        self.outlet.update(place, value);
+        let place = self.tell(index, Happening::Value, value, stamp);
+        self.outlet.update(place, value, stamp);
     }
 
     fn keep_current_value(&mut self, index: usize) {
         let place = self.entry(index).place;
-        let value = self.outlet.value(place);
-        self.bytes += value.len();
+        let current = Stamped::from(self.outlet.value(place));
+        self.bytes += current.value.len();
         if let Some(last) = self.entry(index).holders.last_mut() {
-            self.bytes -= std::mem::replace(&mut last.value, value).len();
+            let replaced = last.saved_bytes();
+            last.saved = Some(Box::new(current));
+            self.bytes -= replaced;
         }
     }
 
     /// With `lost`, the client was cut off. Subscribers are then told of a gap, as they are when its
     /// value gives way to an earlier holder's.
-    pub fn release(&mut self, client: LinkId, index: usize, lost: bool) {
+    pub fn release(&mut self, client: ClientId, index: usize, lost: bool) {
         let spoke_last = self.holders(index).next_back() == Some(client);
         if lost && !spoke_last {
             self.keep_current_value(index);
         }
         let &mut Owned { ref mut holders, place, .. } = self.entry(index);
         let gone = holders.iter().position(|holder| holder.client == client);
-        let gone = gone.map_or(0, |at| holders.remove(at).value.len());
+        let gone = gone.map_or(0, |at| holders.remove(at).saved_bytes());
         let is_gap = lost || !holders.is_empty();
         self.bytes -= gone;
         if !lost && !spoke_last {
             return;
         }
-        self.tell(index, if is_gap { Happening::Lost } else { Happening::Unpublished }, &[]);
+        let happening = if is_gap { Happening::Lost } else { Happening::Unpublished };
+        self.tell(index, happening, &[], Stamp::default());
         self.outlet.remove(place, is_gap);
         let Some(entry) = self.entries[index].take() else { return };
         self.bytes -= entry.bytes();
         let Owned { path, mut holders, .. } = entry;
         self.by_path.remove(&path);
         // The freed place is the next to be given out, so the others keep their index.
-        if let Some(value) = holders.last_mut().map(|last| std::mem::take(&mut last.value)) {
-            let _ = self.insert(&path, holders, &value);
+        if let Some(saved) = holders.last_mut().and_then(|last| last.saved.take()) {
+            let _ = self.insert(&path, holders, &saved.value, saved.stamp);
         }
     }
 
     #[inline]
-    fn tell(&mut self, index: usize, happening: Happening, value: &[u8]) -> Place {
+    fn tell(&mut self, index: usize, happening: Happening, value: &[u8], stamp: Stamp) -> Place {
         self.position += 1;
         let entry =
             self.entries[index].as_mut().expect("a client names only the entries that it holds");
@@ -253,7 +298,7 @@ impl Origin {
             self.bytes =
                 self.bytes - std::mem::replace(&mut entry.length, value.len()) + value.len();
         }
-        entry.latest(happening, value).put(&mut self.held.0);
+        self.held.push(&entry.latest(happening, value), stamp);
         entry.place
     }
 
@@ -263,24 +308,24 @@ impl Origin {
 
     /// Every publication up to this position has been acknowledged.
     fn settled(&self) -> u64 {
-        let unsent = if self.held.0.is_empty() { self.position } else { self.held.1 };
+        let unsent = if self.held.publications.is_empty() { self.position } else { self.held.from };
         self.sent.iter().map(|sent| sent.from).fold(unsent, u64::min)
     }
 
     pub fn acknowledged(&mut self, search_node: LinkId, number: u64) {
-        self.sent.retain(|sent| sent.to != search_node || sent.number > number);
-        self.sent_bytes = self.sent.iter().map(|sent| sent.publications.len()).sum();
+        self.sent.retain(|sent| sent.to != search_node || sent.bundle.number > number);
+        self.sent_bytes = self.sent.iter().map(|sent| sent.bundle.publications.len()).sum();
     }
 
     pub fn search_node_lost(&mut self, search_node: LinkId, ring: Ring) {
-        let (settled, mut again) = (self.settled(), Vec::new());
-        self.sent
-            .iter()
-            .filter(|sent| sent.to == search_node)
-            .for_each(|sent| again.extend_from_slice(&sent.publications));
+        let mut again = Held { from: self.settled(), ..Held::default() };
+        for sent in self.sent.iter().filter(|sent| sent.to == search_node) {
+            again.append(&sent.bundle.publications, &sent.bundle.stamps);
+        }
         self.acknowledged(search_node, u64::MAX);
-        again.append(&mut self.held.0);
-        (self.held, self.next_ring) = ((again, settled), Some(ring));
+        again.append(&self.held.publications, self.held.stamps.as_bytes());
+        self.held = again;
+        self.next_ring = Some(ring);
     }
 }
 
@@ -306,15 +351,16 @@ impl Node {
                 else {
                     continue;
                 };
-                let value = origin.outlet.value(entry.place);
-                Publication { target, ..entry.latest(Happening::Value, &value) }
-                    .put(&mut origin.held.0);
+                let (value, stamp) = origin.outlet.value(entry.place);
+                let current = Publication { target, ..entry.latest(Happening::Value, &value) };
+                origin.held.push(&current, stamp);
                 origin.position += 1;
             }
         }
-        match sent.is_empty() && !round.is_check {
-            true => self.say(link, Say::Done(round.number)),
-            false => origin.when_acknowledged(Then::Done(link, round.number)),
+        if sent.is_empty() && !round.is_check {
+            self.say(link, Say::Done(round.number));
+        } else {
+            origin.when_acknowledged(Then::Done(link, round.number));
         }
         Ok(())
     }
@@ -329,27 +375,23 @@ impl Node {
         }
         let origin = &mut self.origin;
         if origin.next_ring.is_none() && origin.ring.len() > 0 {
-            let parts = deal(&origin.held.0, |publication, hands| {
-                origin.ring.owner(publication.address).into_iter().for_each(|to| hands.give(to));
+            let held = &origin.held;
+            let parts = deal(&held.publications, held.stamps.as_bytes(), |publication, hands| {
+                if let Some(to) = origin.ring.owner(publication.address) {
+                    hands.give(to);
+                }
                 Ok(())
             })
-            .expect("its own publications are well formed");
-            let from = std::mem::replace(&mut origin.held.1, origin.position);
-            origin.held.0.clear();
-            origin.held.0.shrink_to(2 * WINDOW_BYTES);
-            for (to, publications) in parts {
-                (self.origin.bundles, self.origin.sent_bytes) =
-                    (self.origin.bundles + 1, self.origin.sent_bytes + publications.len());
-                let number = self.origin.bundles;
-                self.say(
-                    to,
-                    Say::Publish(Bundle {
-                        number,
-                        origin: self.peers.own().node,
-                        publications: publications.clone(),
-                    }),
-                );
-                self.origin.sent.push_back(Sent { to, number, from, publications });
+            .expect(WELL_FORMED);
+            let from = held.from;
+            origin.held.restart(origin.position);
+            for (to, part) in parts {
+                self.origin.bundles += 1;
+                self.origin.sent_bytes += part.publications.len();
+                let bundle =
+                    Bundle { number: self.origin.bundles, origin: self.peers.own().node, ..part };
+                self.say(to, Say::Publish(bundle.clone()));
+                self.origin.sent.push_back(Sent { to, from, bundle });
             }
         }
         let settled = self.origin.settled();
@@ -358,7 +400,7 @@ impl Node {
         {
             match then {
                 Then::Done(link, number) => self.say(link, Say::Done(number)),
-                Then::Acknowledge(link, tx) => self.acknowledge_publish(link, &tx),
+                Then::Acknowledge(id, tx) => self.acknowledge_publish(id, tx),
             }
         }
     }

@@ -128,7 +128,7 @@ pub(super) struct Search {
 impl Node {
     /// Sends each publication once to each edge that wants it.
     pub(super) fn search(&mut self, from: LinkId, bundle: &Bundle, now: Instant) -> Result<()> {
-        let parts = deal(&bundle.publications, |publication, hands| {
+        let parts = deal(&bundle.publications, &bundle.stamps, |publication, hands| {
             self.search.searched += 1;
             match publication.target {
                 0 => self.search.table.interested(publication, |edge| hands.give(edge))?,
@@ -137,9 +137,9 @@ impl Node {
             Ok(())
         })?;
         let mut awaited = SmallVec::new();
-        for (edge, publications) in parts {
+        for (edge, part) in parts {
             let Some(number) = self.peers.next_notice(edge, now) else { continue };
-            self.say(edge, Say::Notify(Bundle { number, origin: bundle.origin, publications }));
+            self.say(edge, Say::Notify(Bundle { number, origin: bundle.origin, ..part }));
             awaited.push((edge, number));
         }
         self.search.forwarded.push_back(Forwarded { origin: from, number: bundle.number, awaited });

@@ -1,7 +1,8 @@
 //! Writes that pass through an edge, on their way to a direct publisher or to one of its own feeds.
 
 use super::feeds::Feed;
-use super::node::Node;
+use super::node::{ClientId, Node};
+use super::web::WebId;
 use crate::route::LinkId;
 use crate::subscriber::{MAX_PASSED_ON, too_many_writes};
 use crate::{Error, ErrorKind, Path, Pending, Result, Value};
@@ -16,7 +17,7 @@ pub(super) enum Writer {
     /// A subscriber of the mirror.
     Native((LinkId, u64)),
     /// A web client, and its `tx`.
-    Web(LinkId, String),
+    Web(WebId, String),
 }
 
 #[derive(Default)]
@@ -43,16 +44,16 @@ impl Node {
                 (Poll::Ready(reply), Writer::Native(caller)) => {
                     self.mirror.outlet.reply(caller, reply)
                 }
-                (Poll::Ready(reply), Writer::Web(link, tx)) => {
-                    self.acknowledge_write(link, &tx, reply)
-                }
+                (Poll::Ready(reply), Writer::Web(id, tx)) => self.acknowledge_write(id, tx, reply),
             }
         }
     }
 
     pub(super) fn write_to_feed(&mut self, caller: (LinkId, u64), path: &Path, value: Vec<u8>) {
-        let latest_feed =
-            |index| self.origin.holders(index).rfind(|&holder| self.feeds.contains_key(holder));
+        let latest_feed = |index| {
+            let mut feeds = self.origin.holders(index).filter_map(ClientId::feed);
+            feeds.rfind(|&link| self.feeds.contains_key(link))
+        };
         let Some(feed) = self.origin.find(path).and_then(latest_feed) else {
             return self.origin.outlet.reply(
                 caller,

@@ -11,6 +11,7 @@ use tautline_identity::files::closest;
 use tautline_protocol::message::Empty;
 use tautline_protocol::message::control::{Credential, Password};
 use tautline_protocol::printable::Printable;
+use tautline_protocol::stamp::Stamp;
 use tautline_protocol::text::json;
 
 const MAX_TX_BYTES: usize = 256;
@@ -145,14 +146,13 @@ impl Outgoing {
     }
 
     /// The answer to a client's `action`.
-    pub fn acknowledging<T>(tx: &str, action: &str, result: &Result<T>) -> Self {
+    pub fn acknowledging(tx: &str, action: &str, failure: Option<&Error>) -> Self {
         let mut message = Self::new(tx, &format!("{action}-ack"));
-        message.key("status").push(if result.is_ok() { '1' } else { '2' });
-        result
-            .as_ref()
-            .err()
-            .into_iter()
-            .fold(message, |message, cause| message.text("reason", &cause.to_string()))
+        message.key("status").push(if failure.is_none() { '1' } else { '2' });
+        match failure {
+            Some(cause) => message.text("reason", &cause.to_string()),
+            None => message,
+        }
     }
 
     fn key(&mut self, key: &str) -> &mut String {
@@ -175,6 +175,18 @@ impl Outgoing {
         let mut message = self.text("type", value.type_name());
         json::write_for_browsers(message.key("data"), value);
         message
+    }
+
+    /// Adds nothing if the stamp is absent.
+    pub fn stamp(mut self, stamp: Stamp) -> Self {
+        if stamp.is_present()
+            && let Ok(time) = jiff::Timestamp::from_nanosecond(stamp.nanos.into())
+        {
+            let _ = write!(self.key("time"), r#""{time:.9}""#);
+            let _ = write!(self.key("position"), "{}", stamp.offset);
+            let _ = write!(self.key("incarnation"), r#""{:016x}""#, stamp.incarnation);
+        }
+        self
     }
 
     pub fn finish(self) -> String {

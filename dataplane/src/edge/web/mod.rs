@@ -1,80 +1,103 @@
 //! An edge's web clients: JSON over WebSocket, and the built-in page.
+//!
+//! A [`Worker`] on each core owns its clients' sockets. It decrypts, parses, formats and encrypts. The
+//! node keeps what the clients hold in the cluster, and this file, `actions` and `notify` are its
+//! side. The two share no lock: they pass each other the messages of `exchange`, in order.
 
 mod actions;
+mod exchange;
 pub(crate) mod messages;
 mod notify;
+mod owed;
+mod queue;
+mod requests;
 mod socket;
+mod worker;
+
+pub(super) use exchange::{Change, Report, WebId};
+pub(super) use notify::Audience;
 
 use super::interests::Session;
 use super::logins::Standing;
-use super::node::Node;
-use crate::route::{LinkId, address};
-use crate::{Error, ErrorKind, Path, Pattern, Pending, Result};
+use super::node::{ClientId, Mailbox, Node};
+use crate::route::{Hub, Links, address};
+use crate::{Error, ErrorKind, Path, Pending, Reactor, Result};
 use ahash::{AHashMap, AHashSet};
-use messages::Outgoing;
+use exchange::{Command, REQUEST_WINDOW_BYTES, Request, Subscription};
+use queue::Queue;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use slotmap::SecondaryMap;
-use socket::Socket;
+use slotmap::SlotMap;
+use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tautline_identity::files;
 use tautline_identity::settings::{self, Settings};
+use tautline_protocol::stamp::Stamp;
+use worker::Worker;
 
-const PING_AFTER: Duration = Duration::from_secs(30);
-const SILENCE: Duration = Duration::from_secs(90);
-/// Messages of one client in one turn.
-const SHARE: usize = 256;
-/// A client is not read while this many of its requests are unanswered.
-const MAX_UNANSWERED: usize = 1024;
-/// Nor while this many of them are listings, whose answers can be long.
-const MAX_OWN_LISTINGS: usize = 4;
+/// How often a node that is leaving looks whether its workers have taken everything.
+const DRAIN_INTERVAL: Duration = Duration::from_millis(5);
 
+/// A web client as the node knows it.
 struct Client {
-    socket: Socket,
+    core: usize,
     standing: Standing,
-    /// Good on this connection only.
-    session_id: String,
-    /// Each pattern, with whether it conflates.
-    subscriptions: AHashMap<(Pattern, bool), Subscribed>,
+    inbox: Inbox,
+    holdings: Holdings,
+    /// The `tx` of the login that the control plane has yet to answer.
+    logging_in: Option<String>,
+    /// What waits for a current value from the cluster. Its later requests wait behind it.
+    merge: Option<actions::Merge>,
+    listings: usize,
+    snapshots: notify::Snapshots,
+}
+
+/// The requests that its worker has read.
+#[derive(Default)]
+struct Inbox {
+    requests: VecDeque<Request>,
+    /// Of those that have been served since its worker was last told.
+    served_bytes: usize,
+    /// It is among the node's throttled clients.
+    is_throttled: bool,
+    /// No more will come.
+    has_ended: bool,
+}
+
+/// What the node gives up when the client goes.
+#[derive(Default)]
+struct Holdings {
+    subscriptions: AHashMap<Subscription, Subscribed>,
     wildcard_bytes: usize,
     /// The origin's entries that it holds, and the paths that it merges into.
     published: AHashSet<usize>,
     merging: AHashSet<Path>,
-    owed: notify::Owed,
-    /// What the control plane or the cluster must answer before its next message is read.
-    blocked: Option<Blocked>,
-    unanswered: usize,
-    listings: usize,
-    heard_at: Instant,
-    is_pinged: bool,
 }
 
 #[derive(Default)]
 struct Subscribed {
     references: usize,
-    /// The `tx` of each subscribe that has not been acknowledged.
+    /// The `tx` of each subscribe that has not been acknowledged. Without any, it is being served.
     waiting: Vec<String>,
 }
 
-enum Blocked {
-    Login(String),
-    Merge(String, Path, crate::Value),
-}
-
+#[derive(Default)]
 pub(super) struct Web {
-    clients: SecondaryMap<LinkId, Box<Client>>,
-    tls: Option<Arc<rustls::ServerConfig>>,
-    /// The clients that may have messages to read.
-    resumed: Vec<LinkId>,
-    /// The clients that are owed values, and when conflated ones go next.
-    owing: AHashSet<LinkId>,
-    repay_at: Option<Instant>,
-    listings: Vec<(LinkId, String, Pending<Vec<Path>>)>,
+    clients: SlotMap<WebId, Client>,
+    /// To the worker of each core. There are none without a web port.
+    queues: Vec<Queue>,
+    /// The core that is offered the next client first.
+    turn: usize,
+    /// The clients that may have requests to serve.
+    resumed: Vec<WebId>,
+    listings: Vec<(WebId, String, Pending<Vec<Path>>)>,
     abandoned_listings: usize,
     subscriptions: usize,
-    notices: u64,
+    /// Of the latest publication of a web client.
+    stamp: Stamp,
     /// Password logins are allowed until this lies a second ahead.
     passwords_until: Option<Instant>,
 }
@@ -124,21 +147,25 @@ pub fn load_tls(settings: &settings::Edge) -> Result<Option<Arc<rustls::ServerCo
 }
 
 impl Web {
-    pub fn new(settings: &settings::Edge) -> Result<Self> {
-        let (clients, resumed, owing, repay_at, listings, subscriptions, notices, passwords_until) =
-            Default::default();
-        Ok(Self {
-            clients,
-            tls: load_tls(settings)?,
-            resumed,
-            owing,
-            repay_at,
-            listings,
-            abandoned_listings: 0,
-            subscriptions,
-            notices,
-            passwords_until,
-        })
+    /// Starts the workers. `node` is the node's random id, which is never 0.
+    pub fn start(
+        settings: &settings::Edge,
+        reactor: &Reactor,
+        node: u64,
+        mailbox: &Mailbox,
+    ) -> Result<Self> {
+        let tls = load_tls(settings)?;
+        let cores = if settings.websocket.is_some() { reactor.doorbells() } else { &[] };
+        let mut queues = Vec::new();
+        for core in 0..cores.len() {
+            let ids = owed::NoticeIds::new(node, core, cores.len());
+            let worker = Worker::new(settings, tls.clone(), ids, mailbox.clone());
+            let taken = worker.taken.clone();
+            let worker = Hub::start_on(&cores[core..=core], worker);
+            queues.push(Queue::new(worker, taken, core > 0));
+        }
+        let stamp = Stamp { incarnation: node, ..Stamp::default() };
+        Ok(Self { queues, stamp, ..Self::default() })
     }
 
     pub fn len(&self) -> usize {
@@ -150,149 +177,166 @@ impl Web {
         self.subscriptions > 0
     }
 
-    pub fn standings(&mut self) -> impl Iterator<Item = (LinkId, &mut Standing)> {
-        self.clients.iter_mut().map(|(link, client)| (link, &mut client.standing))
+    pub fn standings(&mut self) -> impl Iterator<Item = (ClientId, &mut Standing)> {
+        self.clients.iter_mut().map(|(id, client)| (ClientId::Web(id), &mut client.standing))
     }
 
-    pub fn resume(&mut self, link: LinkId) {
-        self.resumed.push(link);
+    pub fn resume(&mut self, id: WebId) {
+        if let Some(client) = self.clients.get_mut(id) {
+            client.inbox.is_throttled = false;
+            self.resumed.push(id);
+        }
     }
 
-    pub fn admit(&mut self, link: LinkId, now: Instant) {
-        let Ok(mut tls) = self.tls.clone().map(rustls::ServerConnection::new).transpose() else {
-            return;
-        };
-        tls.iter_mut().for_each(|tls| tls.set_buffer_limit(None));
-        let session_id = format!("{:032x}", u128::from_le_bytes(tautline_protocol::key::random()));
-        let (socket, standing, heard_at) = (Socket::new(link, tls), Standing::new(now), now);
-        let (subscriptions, wildcard_bytes, published, merging, owed) = Default::default();
-        let (blocked, unanswered, listings, is_pinged) = Default::default();
-        self.clients.insert(
-            link,
-            Box::new(Client {
-                socket,
-                standing,
-                session_id,
-                subscriptions,
-                wildcard_bytes,
-                published,
-                merging,
-                owed,
-                blocked,
-                unanswered,
-                listings,
-                heard_at,
-                is_pinged,
-            }),
-        );
+    /// Gives a connection to the next core that is not stalled.
+    pub fn admit(&mut self, socket: OwnedFd, now: Instant) {
+        let count = self.queues.len();
+        let mut in_turn = (0..count).map(|step| (self.turn + step) % count);
+        let Some(core) = in_turn.find(|&core| !self.queues[core].is_stalled()) else { return };
+        self.turn = core + 1;
+        let id = self.clients.insert(Client {
+            core,
+            standing: Standing::new(now),
+            inbox: Inbox::default(),
+            holdings: Holdings::default(),
+            logging_in: None,
+            merge: None,
+            listings: 0,
+            snapshots: notify::Snapshots::default(),
+        });
+        self.command(id, Command::Adopt(socket));
+    }
+
+    /// Does nothing for a client that has gone.
+    fn command(&mut self, id: WebId, command: Command) {
+        if let Some(client) = self.clients.get(id) {
+            self.queues[client.core].command(id, command);
+        }
+    }
+
+    /// Whether the node may take in more changes. It waits for a worker that is behind, so that a
+    /// fast publisher is slowed rather than cut, but not for one that is stalled.
+    pub fn has_room(&mut self, links: &mut Links) -> bool {
+        for queue in &mut self.queues {
+            if queue.is_full() && !queue.is_stalled() {
+                links.tick_at(queue.stalls_at());
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Whether the workers have taken all that they will.
+    pub fn is_drained(&mut self, links: &mut Links) -> bool {
+        let is_drained = self.queues.iter_mut().all(|queue| queue.is_empty() || queue.is_stalled());
+        if !is_drained {
+            links.tick_at(Instant::now() + DRAIN_INTERVAL);
+        }
+        is_drained
     }
 }
 
 impl Node {
-    pub(super) fn web_received(&mut self, link: LinkId, bytes: &[u8], now: Instant) -> Result<()> {
-        let Some(client) = self.web.clients.get_mut(link) else { return Err(Error::closed()) };
-        (client.heard_at, client.is_pinged) = (now, false);
-        match client.socket.feed(bytes, &self.settings.origins.0, &mut self.links)? {
-            true => self.read_web(link, now),
-            false => self.end_web(link, "it was a plain request"),
-        }
-        Ok(())
-    }
-
-    /// Serves a client's messages until it has none, has had its share, or must wait.
-    fn read_web(&mut self, link: LinkId, now: Instant) {
-        self.finish_merge(link);
-        for _ in 0..SHARE {
-            let Some(client) = self.web.clients.get_mut(link) else { return };
-            let must_wait = client.blocked.is_some()
-                || client.unanswered >= MAX_UNANSWERED
-                || client.listings >= MAX_OWN_LISTINGS
-                || self.links.backlog(link) >= 2 * self.settings.client_backlog_bytes;
-            if must_wait || !client.published.is_empty() && self.origin.is_congested() {
-                self.throttled.extend((!must_wait).then_some(link));
-                return self.links.pause(link, true);
-            }
-            match client.socket.next(&mut self.links) {
-                Ok(Some(message)) => self.act(link, &message, now),
-                Ok(None) => return self.links.pause(link, false),
-                Err(cause) => return self.end_web(link, &cause.to_string()),
+    pub(super) fn take_reports(&mut self, reports: Vec<(WebId, Report)>) {
+        for (id, report) in reports {
+            let Some(client) = self.web.clients.get_mut(id) else { continue };
+            match report {
+                Report::Request(request) => {
+                    if client.inbox.requests.is_empty() {
+                        self.web.resumed.push(id);
+                    }
+                    client.inbox.requests.push_back(request);
+                }
+                Report::Fetch(debts) => self.fetch(id, debts),
+                Report::Ended => {
+                    client.inbox.has_ended = true;
+                    self.web.resumed.push(id);
+                }
+                Report::CutOff => self.forget_web(id),
             }
         }
-        self.links.pause(link, true);
-        self.web.resume(link);
     }
 
-    fn send_web(&mut self, link: LinkId, message: Outgoing) {
-        self.web
-            .clients
-            .get_mut(link)
-            .into_iter()
-            .zip([message])
-            .for_each(|(client, message)| client.socket.send(&message.finish(), &mut self.links));
-    }
-
-    /// Sends the answer to a request that was not answered at once.
-    fn answer_late(&mut self, link: LinkId, message: Outgoing) {
-        let Some(client) = self.web.clients.get_mut(link) else { return };
-        client.unanswered -= 1;
-        self.send_web(link, message);
-        if self.links.is_paused(link) {
-            self.web.resume(link);
+    pub(super) fn serve_web(&mut self, now: Instant) {
+        for id in std::mem::take(&mut self.web.resumed) {
+            self.serve_requests(id, now);
         }
     }
 
-    /// Says whether it has done anything that the rest of the node must follow up.
-    pub(super) fn work_web(&mut self, now: Instant) -> bool {
-        self.collect_listings();
-        self.repay_conflated(now);
-        let mut resumed = std::mem::take(&mut self.web.resumed);
-        resumed.dedup();
-        resumed.iter().for_each(|&link| self.read_web(link, now));
-        !resumed.is_empty()
-    }
-
-    pub(super) fn ping_web(&mut self, now: Instant) {
-        let mut silent = Vec::new();
-        for (link, client) in &mut self.web.clients {
-            if client.heard_at + SILENCE <= now {
-                silent.push(link);
-            } else if client.heard_at + PING_AFTER <= now
-                && !std::mem::replace(&mut client.is_pinged, true)
-            {
-                client.socket.ping(&mut self.links);
+    /// Serves a client's requests until it has none, or must wait.
+    fn serve_requests(&mut self, id: WebId, now: Instant) {
+        self.finish_merge(id);
+        while let Some(client) = self.web.clients.get_mut(id) {
+            let inbox = &mut client.inbox;
+            if inbox.served_bytes >= REQUEST_WINDOW_BYTES / 4 {
+                let bytes = std::mem::take(&mut inbox.served_bytes);
+                self.web.queues[client.core].command(id, Command::Credit(bytes));
             }
+            if client.merge.is_some() {
+                return;
+            }
+            let must_wait = !client.holdings.published.is_empty() && self.origin.is_congested();
+            let Some(request) = inbox.requests.pop_front_if(|_| !must_wait) else { break };
+            inbox.served_bytes += request.bytes;
+            self.act(id, request, now);
         }
-        silent.into_iter().for_each(|link| self.end_web(link, "it fell silent"));
+        let Some(Client { inbox, .. }) = self.web.clients.get_mut(id) else { return };
+        if inbox.requests.is_empty() && inbox.has_ended {
+            self.forget_web(id);
+        } else if inbox.requests.is_empty() {
+            inbox.requests.shrink_to(4);
+        } else if !inbox.is_throttled {
+            inbox.is_throttled = true;
+            self.throttled.push(ClientId::Web(id));
+        }
+    }
+
+    /// Gives the workers what this turn has left for them.
+    pub(super) fn flush_web(&mut self) {
+        for core in 0..self.web.queues.len() {
+            if self.web.queues[core].take_overflow() {
+                self.close_web_where("it has fallen too far behind", |client| {
+                    client.core == core && !client.holdings.subscriptions.is_empty()
+                });
+                self.waker.wake_by_ref();
+            }
+            self.web.queues[core].flush();
+        }
+        if !self.web.resumed.is_empty() {
+            self.waker.wake_by_ref();
+        }
     }
 
     pub(super) fn close_all_web(&mut self) {
-        self.web
-            .clients
-            .keys()
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|link| self.end_web(link, "the edge is shutting down"));
+        self.close_web_where("the edge is shutting down", |_| true);
     }
 
-    pub(super) fn end_web(&mut self, link: LinkId, reason: &str) {
-        let Some(mut client) = self.web.clients.remove(link) else { return };
-        if self.links.backlog(link) < self.settings.client_backlog_bytes {
-            client.socket.close(reason, &mut self.links);
-            self.links.dismiss(link);
-        } else {
-            self.links.abort(link);
+    fn close_web_where(&mut self, reason: &str, is_chosen: impl Fn(&Client) -> bool) {
+        let chosen = self.web.clients.iter().filter(|(_, client)| is_chosen(client));
+        let chosen: Vec<_> = chosen.map(|(id, _)| id).collect();
+        for id in chosen {
+            self.end_web(id, reason);
         }
-        self.web.owing.remove(&link);
+    }
+
+    pub(super) fn end_web(&mut self, id: WebId, reason: &str) {
+        self.web.command(id, Command::Close(reason.into()));
+        self.forget_web(id);
+    }
+
+    fn forget_web(&mut self, id: WebId) {
+        let Some(client) = self.web.clients.remove(id) else { return };
         self.web.abandoned_listings += client.listings;
-        self.web.subscriptions -= client.subscriptions.len();
-        client.subscriptions.into_keys().for_each(|(pattern, conflate)| {
-            self.drop_interest(Session::Web(link, conflate), &pattern)
-        });
-        client
-            .merging
-            .into_iter()
-            .for_each(|path| self.drop_interest(Session::Merging(link), &path.into()));
+        let Holdings { subscriptions, merging, published, .. } = client.holdings;
+        for (subscription, held) in subscriptions {
+            self.end_subscription(id, client.core, &subscription, &held);
+        }
+        for path in merging {
+            self.drop_interest(Session::Merging(id), &path.into());
+        }
         // Whatever was acknowledged to it has been delivered, so this is no gap.
-        client.published.into_iter().for_each(|index| self.origin.release(link, index, false));
+        for index in published {
+            self.origin.release(ClientId::Web(id), index, false);
+        }
     }
 }
