@@ -68,7 +68,8 @@ pub use publisher::{
 };
 pub use reactor::Reactor;
 pub use subscriber::{
-    Event, Events, LastValue, Member, Options, PublisherInfo, Subscriber, Subscription, Update, Updates,
+    Event, Events, LastValue, Member, Options, PublisherInfo, Subscriber, Subscription, Update,
+    Updates,
 };
 pub use tautline_identity::settings::{Driver, Idle, Route};
 pub use tautline_protocol::path::{Path, PathError};

@@ -55,7 +55,11 @@ pub fn next_message<M: Message + Default>(
 #[derive(Debug, PartialEq)]
 pub enum Request<'a> {
     /// Its value has been checked.
-    Write { alias: u32, request: u64, value: &'a [u8] },
+    Write {
+        alias: u32,
+        request: u64,
+        value: &'a [u8],
+    },
     Message(&'a [u8]),
 }
 
@@ -63,7 +67,10 @@ pub enum Request<'a> {
 #[derive(Debug, PartialEq)]
 pub enum Response<'a> {
     /// Its value has been checked.
-    Reply { request: u64, value: &'a [u8] },
+    Reply {
+        request: u64,
+        value: &'a [u8],
+    },
     Message(&'a [u8]),
 }
 
@@ -88,7 +95,8 @@ pub fn next_request(bytes: &[u8], limit: usize) -> Found<Request<'_>> {
 pub fn next_response(bytes: &[u8], limit: usize) -> Found<Response<'_>> {
     let Some((id, width)) = leb128::get(bytes)? else { return Ok(None) };
     let found = if id == u32::from(MESSAGE) {
-        message_body(&bytes[width..], limit)?.map(|(body, length)| (Response::Message(body), length))
+        message_body(&bytes[width..], limit)?
+            .map(|(body, length)| (Response::Message(body), length))
     } else {
         numbered_value(&bytes[width..], REPLY, limit)?
             .map(|((request, value), length)| (Response::Reply { request, value }, length))

@@ -98,7 +98,8 @@ impl Flush {
         generations: &Generations,
     ) -> Option<u64> {
         self.bytes[..TIME_ITEM_BYTES].copy_from_slice(&stamp::time_item(nanos));
-        writer.append_if(log, &self.entries, &self.bytes, || self.epoch == Some(generations.epoch()))
+        writer
+            .append_if(log, &self.entries, &self.bytes, || self.epoch == Some(generations.epoch()))
     }
 
     /// Leaves out the updates whose paths have gone, and counts them. `epoch` was read before this call.

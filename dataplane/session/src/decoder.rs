@@ -195,7 +195,11 @@ impl Decoder {
             // Id 0, which starts a message, has no binding.
             let cell = bindings(id).wrapping_sub(binding(0, Mode::Deliver));
             let Some(&slot) = slots.get(cell as usize) else { break };
-            let Ok(Some(length @ ..=INLINE_BYTES)) = value::measure_with(&pass.bytes[at + width..], shapes) else { break };
+            let Ok(Some(length @ ..=INLINE_BYTES)) =
+                value::measure_with(&pass.bytes[at + width..], shapes)
+            else {
+                break;
+            };
             cells.set(cell, head, length, first.wrapping_add(later.into()), nanos);
             *event = Event { slot, at: (pass.base + at + width) as u32, stamp, later };
             filled += 1;

@@ -45,7 +45,8 @@ impl Generations {
     /// Only the holder of the table calls this.
     pub(crate) fn retire(&self, id: u32) {
         let (bucket, word, shift) = place(id);
-        let word = &self.buckets[bucket].get_or_init(|| zeros((1usize << bucket).div_ceil(2)))[word];
+        let word =
+            &self.buckets[bucket].get_or_init(|| zeros((1usize << bucket).div_ceil(2)))[word];
         let next = u64::from(self.of(id).wrapping_add(1));
         let other = word.load(Relaxed) & !(u64::from(u32::MAX) << shift);
         word.store(other | next << shift, Relaxed);

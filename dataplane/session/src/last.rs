@@ -112,7 +112,9 @@ impl LastValues {
         }
         cell.value[15] = SPILLED;
         match self.spills.get_mut(index) {
-            Some(Spill::Own(buffer)) if buffer.len() == bytes.len() => buffer.copy_from_slice(bytes),
+            Some(Spill::Own(buffer)) if buffer.len() == bytes.len() => {
+                buffer.copy_from_slice(bytes)
+            }
             _ => self.spill_anew(index, bytes),
         }
     }

@@ -23,7 +23,10 @@ impl<'a> Run<'a> {
     #[inline(always)]
     pub fn needs(&self, present: &Stamp) -> Stamp {
         let opens_with_time = self.entries[0].id == Entry::STAMP;
-        Stamp { nanos: if opens_with_time { present.nanos } else { self.before.nanos }, ..self.before }
+        Stamp {
+            nanos: if opens_with_time { present.nanos } else { self.before.nanos },
+            ..self.before
+        }
     }
 
     pub fn ids(&self) -> impl Iterator<Item = u32> + use<'a> {
@@ -86,7 +89,9 @@ impl<'a> Runs<'a> {
                     return Some(Piece::Naming(naming, stamp));
                 }
                 // A flush's time opens its run, so that flush after flush needs nothing in between.
-                (Entry::STAMP, Some(second)) if is_update(second) && stamp::time_in(item).is_some() => {
+                (Entry::STAMP, Some(second))
+                    if is_update(second) && stamp::time_in(item).is_some() =>
+                {
                     audience_of(second.id)
                 }
                 (Entry::STAMP, _) => {
@@ -135,7 +140,14 @@ impl<'a> Runs<'a> {
         let range = self.at..end;
         self.entries = later;
         self.at = end;
-        Run { audience, entries, bytes: &self.bytes[range.clone()], range, before, after: self.stamp }
+        Run {
+            audience,
+            entries,
+            bytes: &self.bytes[range.clone()],
+            range,
+            before,
+            after: self.stamp,
+        }
     }
 }
 

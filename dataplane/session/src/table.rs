@@ -113,8 +113,10 @@ impl Table {
         let start = self.scratch.len();
         naming.put(&mut self.scratch);
         let entry = |id, length: usize| Entry { id, generation: 0, length: length as u32 };
-        let entries =
-            [entry(Entry::STAMP, TIME_ITEM_BYTES), entry(Entry::NAMING, self.scratch.len() - start)];
+        let entries = [
+            entry(Entry::STAMP, TIME_ITEM_BYTES),
+            entry(Entry::NAMING, self.scratch.len() - start),
+        ];
         let entries = if nanos.is_some() { &entries } else { &entries[1..] };
         self.named = self.writer.append(log, entries, &self.scratch);
         self.scratch.clear();
@@ -216,7 +218,12 @@ fn store(span: &Span<'_>, stamp: &mut Stamp, last: &mut LastValues) {
 
 /// Takes the leading updates whose values fit into their cells, and the times between them.
 #[inline(always)]
-fn store_short(entries: &mut &[Entry], bytes: &mut &[u8], stamp: &mut Stamp, last: &mut LastValues) {
+fn store_short(
+    entries: &mut &[Entry],
+    bytes: &mut &[u8],
+    stamp: &mut Stamp,
+    last: &mut LastValues,
+) {
     let Some(mut cells) = last.cells(stamp.incarnation) else { return };
     let Stamp { mut offset, mut nanos, .. } = *stamp;
     let mut rest = *bytes;

@@ -2,7 +2,7 @@
 
 use super::logins::Standing;
 use super::node::{ClientId, Node};
-use crate::paged::Paged;
+use crate::publisher::Caller;
 use crate::route::LinkId;
 use crate::{Error, ErrorKind, Path, Result};
 use ahash::AHashMap;
@@ -18,6 +18,7 @@ use tautline_protocol::printable::Printable;
 use tautline_protocol::rights::Rights;
 use tautline_protocol::stamp::{Stamp, is_stamp_tag};
 use tautline_protocol::{Malformed, leb128};
+use tautline_session::paged::Paged;
 
 /// A publisher that is silent for this long is cut off.
 const SILENCE: Duration = Duration::from_secs(15);
@@ -31,7 +32,7 @@ const STAMPED_VERSION: u32 = 2;
 pub(super) struct Feed {
     pub standing: Standing,
     /// By request: the subscriber of the origin that waits for its reply.
-    pub writers: AHashMap<u64, (LinkId, u64)>,
+    pub writers: AHashMap<u64, Caller>,
     /// For each of its ids, the index of the origin's entry, which is never 0.
     bindings: Paged<u32>,
     /// The path whose first value comes next.

@@ -8,6 +8,7 @@
 
 use super::node::Node;
 use super::web::{Audience, WebId};
+use crate::publisher::SessionId;
 use crate::route::LinkId;
 use crate::{Error, ErrorKind, Pattern, Subscription};
 use ahash::{AHashMap, AHashSet};
@@ -31,7 +32,7 @@ pub(super) fn too_many() -> Error {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Session {
     /// A link of the mirror.
-    Native(LinkId),
+    Native(SessionId),
     /// A web client, and whether it conflates.
     Web(WebId, bool),
     /// A web client that needs current values to merge into.
@@ -173,7 +174,7 @@ impl Node {
         interest.served.extend(&interest.waiting);
         for session in std::mem::take(&mut interest.waiting) {
             match session {
-                Session::Native(link) => self.mirror.outlet.admit(link, pattern),
+                Session::Native(session) => self.mirror.outlet.admit(session, pattern),
                 Session::Web(id, conflate) => self.web_subscribed(id, pattern, conflate),
                 Session::Merging(id) => self.web.resume(id),
             }

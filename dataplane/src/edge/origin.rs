@@ -8,7 +8,6 @@ use super::node::{ClientId, Node};
 use super::ring::Ring;
 use super::stamped::Stamped;
 use super::web::WebId;
-use crate::last::INLINE_BYTES;
 use crate::publisher::{Outlet, Place};
 use crate::route::LinkId;
 use crate::{Path, Pattern, Result};
@@ -19,6 +18,7 @@ use tautline_protocol::message::Empty;
 use tautline_protocol::message::edge::{Bundle, Feeder, Happening, Publication, Round, Say};
 use tautline_protocol::message::edge::{StampReader, StampWriter};
 use tautline_protocol::stamp::Stamp;
+use tautline_session::last::INLINE_BYTES;
 
 /// Publishing clients are not read while this much is unacknowledged.
 const WINDOW_BYTES: usize = 1 << 20;

@@ -3,6 +3,7 @@
 use super::feeds::Feed;
 use super::node::{ClientId, Node};
 use super::web::WebId;
+use crate::publisher::Caller;
 use crate::route::LinkId;
 use crate::subscriber::{MAX_PASSED_ON, too_many_writes};
 use crate::{Error, ErrorKind, Path, Pending, Result, Value};
@@ -15,7 +16,7 @@ const MAX_UNSENT_BYTES: usize = 256 << 20;
 
 pub(super) enum Writer {
     /// A subscriber of the mirror.
-    Native((LinkId, u64)),
+    Native(Caller),
     /// A web client, and its `tx`.
     Web(WebId, String),
 }
@@ -49,7 +50,7 @@ impl Node {
         }
     }
 
-    pub(super) fn write_to_feed(&mut self, caller: (LinkId, u64), path: &Path, value: Vec<u8>) {
+    pub(super) fn write_to_feed(&mut self, caller: Caller, path: &Path, value: Vec<u8>) {
         let latest_feed = |index| {
             let mut feeds = self.origin.holders(index).filter_map(ClientId::feed);
             feeds.rfind(|&link| self.feeds.contains_key(link))

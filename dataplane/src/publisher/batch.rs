@@ -207,7 +207,8 @@ impl Batch {
             if self.flush.is_empty() {
                 return Ok(discarded);
             }
-            let appended = self.flush.append(now, &mut self.writer, &common.log, &common.generations);
+            let appended =
+                self.flush.append(now, &mut self.writer, &common.log, &common.generations);
             if let Some(end) = appended {
                 self.end = end;
                 return Ok(discarded);
@@ -232,7 +233,8 @@ impl Batch {
         if idle == 0 {
             return Ok(());
         }
-        if idle.count_ones() > 2 || self.allowance.nanos <= 0 || self.flush.bytes() > OWN_TURN_BYTES {
+        if idle.count_ones() > 2 || self.allowance.nanos <= 0 || self.flush.bytes() > OWN_TURN_BYTES
+        {
             shared.cores.wake_idle();
             return Ok(());
         }

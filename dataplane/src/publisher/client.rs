@@ -42,4 +42,3 @@ impl fmt::Display for Client {
         }
     }
 }
-

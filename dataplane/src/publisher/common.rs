@@ -87,7 +87,10 @@ impl Common {
         self.registration.get()?.upgrade()
     }
 
-    pub fn tell_registration(&self, task: impl FnOnce(&mut Registration, Instant) + Send + 'static) {
+    pub fn tell_registration(
+        &self,
+        task: impl FnOnce(&mut Registration, Instant) + Send + 'static,
+    ) {
         if let Some(registration) = self.registration() {
             registration.post(task);
         }

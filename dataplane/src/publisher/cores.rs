@@ -49,7 +49,11 @@ impl Shards {
     }
 
     /// Takes the sockets that a listener has accepted.
-    pub fn acceptor(&self, route: Route, handshakes: Handshakes) -> impl Fn(OwnedFd) + Send + Sync + use<> {
+    pub fn acceptor(
+        &self,
+        route: Route,
+        handshakes: Handshakes,
+    ) -> impl Fn(OwnedFd) + Send + Sync + use<> {
         let shards = self.clone();
         move |socket| {
             let handshakes = handshakes.clone();
@@ -66,7 +70,12 @@ pub(super) struct Cores {
 
 impl Cores {
     /// Starts a publisher that nobody can reach yet. `first` is where its log's stamps begin.
-    pub fn start(settings: &Settings, reactor: &Reactor, first: Stamp, is_mirror: bool) -> Result<Self> {
+    pub fn start(
+        settings: &Settings,
+        reactor: &Reactor,
+        first: Stamp,
+        is_mirror: bool,
+    ) -> Result<Self> {
         let own = &settings.publisher;
         if own.backlog_bytes == 0 || own.heartbeat.0 < Duration::from_millis(1) {
             let cause = "publisher.backlog_bytes and publisher.heartbeat must be above zero";
@@ -77,8 +86,10 @@ impl Cores {
         let start_shard = |core: usize| {
             Hub::start_on(&doorbells[core..=core], Shard::new(common.clone(), core, reactor))
         };
-        let start_shards =
-            || Shards { all: (0..doorbells.len()).map(start_shard).collect(), turn: Arc::default() };
+        let start_shards = || Shards {
+            all: (0..doorbells.len()).map(start_shard).collect(),
+            turn: Arc::default(),
+        };
         let registration = Registration::new(settings, common.clone(), start_shards)?;
         let shards = registration.shards.clone();
         let registration = Hub::start_on(&doorbells[..1], registration);
@@ -168,7 +179,12 @@ impl Cores {
     }
 
     /// Blocks until there is room, and gives the offset up to which there is.
-    pub fn wait_for_room(&self, reactor: &Reactor, wait: &mut Wait, concerns: Concerns<'_>) -> Result<u64> {
+    pub fn wait_for_room(
+        &self,
+        reactor: &Reactor,
+        wait: &mut Wait,
+        concerns: Concerns<'_>,
+    ) -> Result<u64> {
         loop {
             self.common.check_open()?;
             let retry_at = match wait.poll(self, concerns, None) {
@@ -190,7 +206,12 @@ impl Cores {
     }
 
     /// As [`Cores::wait_for_room`], for a caller that has no timer of its own.
-    pub fn poll_room(&self, wait: &mut Wait, concerns: Concerns<'_>, waker: &Waker) -> Poll<Result<u64>> {
+    pub fn poll_room(
+        &self,
+        wait: &mut Wait,
+        concerns: Concerns<'_>,
+        waker: &Waker,
+    ) -> Poll<Result<u64>> {
         self.common.check_open()?;
         match wait.poll(self, concerns, Some(waker)) {
             Room::Until(offset) => Poll::Ready(Ok(offset)),

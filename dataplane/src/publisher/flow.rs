@@ -221,7 +221,9 @@ impl Wait {
         }
         if progress.has_stood_for(now) >= self.timeout.max(LEAST_PATIENCE) && should_help {
             if !progress.is_cut_off.swap(true, SeqCst) {
-                tracing::warn!("core {core} of a publisher stands still; its subscribers are evicted");
+                tracing::warn!(
+                    "core {core} of a publisher stands still; its subscribers are evicted"
+                );
                 self.count_evictions(progress.sessions.load(Relaxed));
             }
             cores.shards[core].alert();

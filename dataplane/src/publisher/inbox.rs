@@ -25,7 +25,12 @@ pub(crate) struct Caller {
 
 /// An event as plain data. The public ones act on the publisher when dropped, so none exists under a lock.
 pub(super) enum Occurred {
-    Write { caller: Caller, path: Path, client: Client, value: Vec<u8> },
+    Write {
+        caller: Caller,
+        path: Path,
+        client: Client,
+        value: Vec<u8>,
+    },
     Demand(Path, Client),
     Subscribed(Path, Client),
     Unsubscribed(Path, Client),

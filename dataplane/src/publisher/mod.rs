@@ -248,7 +248,9 @@ impl Shared {
 
     fn shutdown(&self) -> Pending<()> {
         let (pending, promise) = Pending::new(&self.reactor);
-        self.cores.registration.with(|registration| registration.shut_down(promise, Instant::now()));
+        self.cores
+            .registration
+            .with(|registration| registration.shut_down(promise, Instant::now()));
         pending
     }
 }

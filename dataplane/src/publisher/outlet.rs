@@ -53,7 +53,11 @@ pub(crate) enum Asked {
     /// One has begun to want a pattern, and is held until [`Outlet::admit`].
     Interest(SessionId, Pattern),
     Disinterest(SessionId, Pattern),
-    Write { caller: Caller, path: Path, value: Vec<u8> },
+    Write {
+        caller: Caller,
+        path: Path,
+        value: Vec<u8>,
+    },
 }
 
 impl Outlet {
@@ -195,7 +199,8 @@ impl Outlet {
     /// Refuses a pattern that a subscriber has begun to want, and says whether it still could: an
     /// earlier wish for the same pattern may have had this one admitted.
     pub fn turn_down(&self, session: SessionId, pattern: &Pattern, cause: &crate::Error) -> bool {
-        self.cores.shards[session.core].with_posted(|shard| shard.turn_down(session.link, pattern, cause))
+        self.cores.shards[session.core]
+            .with_posted(|shard| shard.turn_down(session.link, pattern, cause))
     }
 
     pub fn reply(&self, caller: Caller, reply: Result<crate::Value>) {

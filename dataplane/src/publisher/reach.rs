@@ -17,8 +17,13 @@ use tautline_protocol::message::control::Routes;
 use tautline_protocol::message::hello::Purpose;
 
 /// Gives the address that it advertises, if it listens.
-pub(super) fn start(settings: &Settings, reactor: &Reactor, cores: &Cores) -> Result<Option<SocketAddr>> {
-    let key = cores.registration.with(|registration| registration.directory.credentials.key.clone());
+pub(super) fn start(
+    settings: &Settings,
+    reactor: &Reactor,
+    cores: &Cores,
+) -> Result<Option<SocketAddr>> {
+    let key =
+        cores.registration.with(|registration| registration.directory.credentials.key.clone());
     let handshakes = route::handshakes(settings, Purpose::Session, key.clone())?;
     let via = settings.publisher.via.map_or(Route::Tcp, |via| via.0);
     let mut routes = Routes {
@@ -47,7 +52,8 @@ pub(super) fn start(settings: &Settings, reactor: &Reactor, cores: &Cores) -> Re
         Route::Broker => {
             let shards = cores.shards.clone();
             let keepalive = settings.broker.keepalive.0;
-            let listener = Listener::new(routes, handshakes, keepalive, &mut registration.links, now);
+            let listener =
+                Listener::new(routes, handshakes, keepalive, &mut registration.links, now);
             registration.listener = Some(listener.answering_with(move |way| {
                 shards.next().post(|shard, _| shard.answer_call(way));
             }));

@@ -60,7 +60,11 @@ enum Phase {
 
 impl Registration {
     /// The shards are started only once nothing can fail.
-    pub fn new(settings: &Settings, common: Arc<Common>, start: impl FnOnce() -> Shards) -> Result<Self> {
+    pub fn new(
+        settings: &Settings,
+        common: Arc<Common>,
+        start: impl FnOnce() -> Shards,
+    ) -> Result<Self> {
         let now = Instant::now();
         let mut links = Links::new(1);
         let directory = Directory::new(settings, &mut links, now)?;
@@ -277,14 +281,18 @@ impl Role for Registration {
 
     fn received(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
         match self.parts() {
-            (Some(listener), _, parts) if listener.owns(link) => listener.received(plaintext, parts, now),
+            (Some(listener), _, parts) if listener.owns(link) => {
+                listener.received(plaintext, parts, now)
+            }
             (.., parts) => parts.directory.received(link, plaintext, parts.links, now),
         }
     }
 
     fn closed(&mut self, link: LinkId, cause: Error, now: Instant) {
         match self.parts() {
-            (Some(listener), _, parts) if listener.owns(link) => listener.closed(&cause, parts, now),
+            (Some(listener), _, parts) if listener.owns(link) => {
+                listener.closed(&cause, parts, now)
+            }
             (.., parts) if parts.directory.owns(link) => {
                 parts.directory.closed(link, &cause, parts.links, now)
             }
@@ -340,7 +348,11 @@ impl Role for Registration {
     }
 
     fn report(&self, page: &mut Page) {
-        page.single("published_paths", "Paths that are published.", self.common.table.lock().ids.len());
+        page.single(
+            "published_paths",
+            "Paths that are published.",
+            self.common.table.lock().ids.len(),
+        );
     }
 
     fn stopped(&mut self) {

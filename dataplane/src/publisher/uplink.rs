@@ -91,7 +91,9 @@ impl Uplink {
             match taken {
                 Ok(()) => {}
                 // The edge decides how long a running stream outlives its token.
-                Err(_) if self.is_linked => parts.links.tick_at(*self.due.insert(now + RENEWAL / 5)),
+                Err(_) if self.is_linked => {
+                    parts.links.tick_at(*self.due.insert(now + RENEWAL / 5))
+                }
                 Err(cause) => self.failed(cause, &mut parts, now),
             }
         }

@@ -90,7 +90,14 @@ impl Core {
         if idle != Idle::Sleep {
             io.expect_spinning();
         }
-        Ok(Self { io, services: Vec::new(), doorbell, idle, last_work: Instant::now(), timer: None })
+        Ok(Self {
+            io,
+            services: Vec::new(),
+            doorbell,
+            idle,
+            last_work: Instant::now(),
+            timer: None,
+        })
     }
 
     pub fn driver(&self) -> Driver {

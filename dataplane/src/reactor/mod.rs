@@ -231,7 +231,11 @@ impl Reactor {
     /// If this thread is a core that never sleeps, runs it until `is_ready` holds or `timeout` has
     /// passed. That takes no waker.
     #[inline]
-    pub(crate) fn spin_until(&self, timeout: Option<Duration>, is_ready: impl Fn() -> bool) -> Option<Result<()>> {
+    pub(crate) fn spin_until(
+        &self,
+        timeout: Option<Duration>,
+        is_ready: impl Fn() -> bool,
+    ) -> Option<Result<()>> {
         if self.0.idle != Idle::Spin || simulated(|_| ()).is_some() {
             return None;
         }
@@ -274,7 +278,8 @@ pub(crate) fn wall_clock() -> u64 {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: it is given a place for one `timespec`.
     unsafe { libc::clock_gettime(libc::CLOCK_REALTIME, &raw mut time) };
-    u64::try_from(time.tv_sec).map_or(0, |seconds| seconds.wrapping_mul(1_000_000_000) + time.tv_nsec as u64)
+    u64::try_from(time.tv_sec)
+        .map_or(0, |seconds| seconds.wrapping_mul(1_000_000_000) + time.tv_nsec as u64)
 }
 
 fn new_doorbell() -> Result<Arc<Doorbell>> {

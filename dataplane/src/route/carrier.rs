@@ -99,7 +99,8 @@ impl<R: Role> Carrier<R> {
         else {
             return;
         };
-        let reading = Reading { hub: &self.hub, awake: 1 << self.core, spare: &mut self.spare, now };
+        let reading =
+            Reading { hub: &self.hub, awake: 1 << self.core, spare: &mut self.spare, now };
         let delivered = receiver.deliver(bytes, reading);
         self.note_delivery(token, delivered, now);
     }
@@ -270,8 +271,15 @@ impl<R: Role> Carrier<R> {
         is_running
     }
 
-    fn complete_open(&mut self, token: Token, link: LinkId, completion: Completion<'_>, now: Instant) {
-        let Connection { stage: Stage::Open(open), half_over, .. } = &mut self.connections[token] else {
+    fn complete_open(
+        &mut self,
+        token: Token,
+        link: LinkId,
+        completion: Completion<'_>,
+        now: Instant,
+    ) {
+        let Connection { stage: Stage::Open(open), half_over, .. } = &mut self.connections[token]
+        else {
             return;
         };
         let cause = match completion {
@@ -280,7 +288,9 @@ impl<R: Role> Carrier<R> {
                 let sent = open.transmitter.take().map(|transmitter| (link, transmitter, spent));
                 return self.done.sent.extend(sent);
             }
-            Completion::Sent(_, Err(cause)) if std::mem::replace(half_over, true) => tcp::broken(cause),
+            Completion::Sent(_, Err(cause)) if std::mem::replace(half_over, true) => {
+                tcp::broken(cause)
+            }
             // What the peer sent before it went is still to be read, and then the end is seen.
             Completion::Sent(_, Err(_)) => return self.done.unsendable.push(token),
             Completion::Ended(Ok(())) if open.is_bare && !std::mem::replace(half_over, true) => {
@@ -337,7 +347,9 @@ impl<R: Role> Service for Carrier<R> {
             }
             (Some(Connection { stage: Stage::Opening(opening), .. }), completion) => {
                 match completion {
-                    Completion::Ready(Interest::Write) => return self.handshakes.connected.push(token),
+                    Completion::Ready(Interest::Write) => {
+                        return self.handshakes.connected.push(token);
+                    }
                     Completion::Ready(Interest::Read) => {}
                     Completion::Received(bytes) => opening.input.extend_from_slice(bytes),
                     Completion::Ended(result) => opening.ended = Some(ended(result)),

@@ -204,7 +204,8 @@ impl Links {
     /// As [`Links::send_bytes`], but straight into the link's ring if nothing is ahead of them.
     #[inline]
     pub fn send_through(&mut self, id: LinkId, bytes: &[u8]) -> usize {
-        if let Some(Link { transmitter: Some(transmitter), listed: false, .. }) = self.table.get_mut(id)
+        if let Some(Link { transmitter: Some(transmitter), listed: false, .. }) =
+            self.table.get_mut(id)
             && !self.stopped
             && transmitter.write_through(bytes)
         {
@@ -249,7 +250,9 @@ impl Links {
         if ready.len() > MOST_TRANSMITTED || self.stopped {
             return false;
         }
-        ready.retain(|&id| self.table.get_mut(id).is_some_and(|link| !link.transmit(most, &mut self.pool)));
+        ready.retain(|&id| {
+            self.table.get_mut(id).is_some_and(|link| !link.transmit(most, &mut self.pool))
+        });
         if ready.is_empty() {
             self.alerts.senders &= !(1 << core);
         }
@@ -370,7 +373,13 @@ impl Links {
     }
 
     /// The link can take a frame. `spent` is its last one.
-    pub(super) fn writable(&mut self, id: LinkId, transmitter: Box<Transmitter>, spent: Vec<u8>, now: Instant) {
+    pub(super) fn writable(
+        &mut self,
+        id: LinkId,
+        transmitter: Box<Transmitter>,
+        spent: Vec<u8>,
+        now: Instant,
+    ) {
         self.pool.put(spent);
         if self.trim_at.is_none() {
             self.trim_at = Some(now + TRIM_INTERVAL);

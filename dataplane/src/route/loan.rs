@@ -80,7 +80,9 @@ impl<R: Role> Hub<R> {
     /// Has the core read the connection again, because somebody else is about to wait for it.
     #[inline]
     pub fn recall_loan(&self) {
-        if self.has_loan() && self.loan.state.compare_exchange(LENT, RECALLED, SeqCst, Relaxed).is_ok() {
+        if self.has_loan()
+            && self.loan.state.compare_exchange(LENT, RECALLED, SeqCst, Relaxed).is_ok()
+        {
             self.loan.ring_bell();
             self.alert_cores(u64::MAX >> (64 - self.doorbells.len()), 0);
         }
@@ -191,7 +193,12 @@ impl<R: Role> Hub<R> {
             Some(_) => {}
         }
         if ring.has_data() {
-            lent.receiver.read_ring(Reading { hub: self, awake: 0, spare: &mut lent.spare, now })?;
+            lent.receiver.read_ring(Reading {
+                hub: self,
+                awake: 0,
+                spare: &mut lent.spare,
+                now,
+            })?;
             lent.receiver.wake_peer(lent.socket.as_fd());
         }
         Ok(goes_on)

@@ -127,7 +127,9 @@ impl<R: Role> Carrier<R> {
             if let Some(Connection { stage: Stage::Opening(_), link, .. }) =
                 self.connections.get(token)
             {
-                if deadline > now && (self.handshakes.deadlines.len() <= MAX_OPENING || link.is_some()) {
+                if deadline > now
+                    && (self.handshakes.deadlines.len() <= MAX_OPENING || link.is_some())
+                {
                     return;
                 }
                 let cause = format!("no answer to the handshake within {OPENING_TIME:?}");
@@ -155,7 +157,8 @@ impl<R: Role> Carrier<R> {
         if is_instant && let Some(step) = opening.next_step() {
             opening.stepped(step());
         } else if let Some(step) = opening.next_step() {
-            let (steps, doorbell) = (self.handshakes.steps.clone(), self.hub.doorbells[self.core].clone());
+            let (steps, doorbell) =
+                (self.handshakes.steps.clone(), self.hub.doorbells[self.core].clone());
             self.handshakes.steps_out += 1;
             workers::spawn(move || {
                 let stepped = step();
@@ -201,7 +204,9 @@ impl<R: Role> Carrier<R> {
         let is_bare = sealer.is_bare();
         let mut medium = Medium::Socket(sealer);
         let mut ring = None;
-        if let Some(Ring { reader, writer }) = connection.shared.as_mut().and_then(|own| own.ring.take()) {
+        if let Some(Ring { reader, writer }) =
+            connection.shared.as_mut().and_then(|own| own.ring.take())
+        {
             medium = Medium::Ring(writer);
             ring = Some(reader);
             opener = Opener::bare();

@@ -96,7 +96,8 @@ impl Sink for Intake {
         let mut delivery = self.queue.empty_delivery();
         let (length, stop) = stream.decoder.take(plaintext, Take::All, &mut delivery.chunk);
         let has_grown = self.count_spills(&mut stream);
-        let mut taken = Taken { length, needs_role: stop != Stop::Exhausted || has_grown, woke_reader: false };
+        let mut taken =
+            Taken { length, needs_role: stop != Stop::Exhausted || has_grown, woke_reader: false };
         if !delivery.is_due() || self.queue.is_unread.load(Relaxed) {
             self.queue.recycle(delivery);
             return taken;

@@ -96,7 +96,8 @@ impl Subscriber {
     /// Starts a subscriber on `reactor`.
     pub fn on(reactor: &Reactor, config: &Config) -> Result<(Self, Updates)> {
         let queue = Arc::<Queue>::default();
-        let hub = Hub::start(reactor, State::new(&config.0, reactor, queue.clone(), Instant::now())?);
+        let hub =
+            Hub::start(reactor, State::new(&config.0, reactor, queue.clone(), Instant::now())?);
         let updates = Updates::new(hub.clone(), reactor.clone(), queue);
         Ok((Self(Arc::new(Shared { hub, reactor: reactor.clone() })), updates))
     }
@@ -220,7 +221,8 @@ impl Subscription {
     pub fn last(&self) -> Option<Value> {
         self.subscriber.0.hub.with(|state| {
             let slot = state.wants.table[self.want].slot?;
-            let entry = state.entries.matching(state.wants.pattern(self.want), Some(slot)).next()?;
+            let entry =
+                state.entries.matching(state.wants.pattern(self.want), Some(slot)).next()?;
             state.last(entry).map(|(value, _)| value)
         })
     }

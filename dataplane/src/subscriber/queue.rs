@@ -46,7 +46,9 @@ impl Delivery {
     /// About the memory that it holds.
     #[inline]
     pub fn weight(&self) -> usize {
-        self.chunk.weight() + self.notice_bytes + NOTICE_BYTES * (self.bound.len() + self.marks.len())
+        self.chunk.weight()
+            + self.notice_bytes
+            + NOTICE_BYTES * (self.bound.len() + self.marks.len())
     }
 
     /// Released slots alone can wait for the next delivery.
@@ -190,7 +192,8 @@ impl Queue {
     /// Its slots and marks have been dealt with.
     #[inline]
     pub fn recycle(&self, mut delivery: Linked<Delivery>) {
-        let others = delivery.notices.capacity() + delivery.bound.capacity() + delivery.released.capacity();
+        let others =
+            delivery.notices.capacity() + delivery.bound.capacity() + delivery.released.capacity();
         if delivery.chunk.capacity() + NOTICE_BYTES * others > SPARE_BYTES {
             return;
         }

@@ -32,19 +32,24 @@ impl State {
         let mut rest = plaintext;
         while let Some(source) = self.sources.get_mut(id) {
             let how_far = if source.announced.is_some() { Take::OneUpdate } else { Take::All };
-            let (length, stop) = source.intake.take_into(rest, how_far, &mut self.staged.delivery.chunk);
+            let (length, stop) =
+                source.intake.take_into(rest, how_far, &mut self.staged.delivery.chunk);
             rest = &rest[length..];
             match stop {
                 Stop::Exhausted => break,
                 Stop::Malformed(cause) => return Err(cause.into()),
                 Stop::Done => {
                     let announced = source.announced.take();
-                    if let Some(want) = announced.filter(|&want| self.wants.table.contains_key(want)) {
+                    if let Some(want) =
+                        announced.filter(|&want| self.wants.table.contains_key(want))
+                    {
                         self.set_served(want, id, None, now);
                     }
                 }
                 Stop::Message => {
-                    let Some((response, length)) = item::next_response(rest, SESSION_MESSAGE_BYTES)? else {
+                    let Some((response, length)) =
+                        item::next_response(rest, SESSION_MESSAGE_BYTES)?
+                    else {
                         break;
                     };
                     rest = &rest[length..];
@@ -65,7 +70,8 @@ impl State {
         stream.spill_room = limit.saturating_sub(self.entries.path_bytes());
         let has_grown = std::mem::take(&mut stream.has_grown) || has_added_paths;
         if has_grown && self.entries.path_bytes() + self.spilled_bytes.load(Relaxed) > limit {
-            let cause = format!("paths and last values take more than subscriber.max_bytes, {limit}");
+            let cause =
+                format!("paths and last values take more than subscriber.max_bytes, {limit}");
             return Err(Error::new(ErrorKind::Limit, cause));
         }
         Ok(())
@@ -96,18 +102,16 @@ impl State {
             }
             Tell::Subscribed(answer) => self.answered(id, answer, now),
             Tell::Reply(answer) => self.replied(id, answer, now)?,
-            Tell::Mark(_) if self.staged.is_unread() => {
-                self.send(id, Ask::Consumed(Empty {}))
-            }
+            Tell::Mark(_) if self.staged.is_unread() => self.send(id, Ask::Consumed(Empty {})),
             Tell::Mark(_) => self.staged.delivery.marks.push(self.sources[id].link),
             Tell::Gap(wire_id) => self.unbind(id, wire_id, &Loss::BrokenUpstream, now)?,
             Tell::Laggards(laggards) => {
                 self.sources[id].laggards.iter_mut().for_each(|asked| **asked = laggards.clone())
             }
             Tell::Version(version) => self.sources[id].takes_aliases = version >= VERSION,
-            Tell::Shape(shape) => {
-                self.sources[id].intake.change(|decoder| decoder.define_shape(shape.id, &shape.definition))?
-            }
+            Tell::Shape(shape) => self.sources[id]
+                .intake
+                .change(|decoder| decoder.define_shape(shape.id, &shape.definition))?,
             Tell::Heartbeat(_) | Tell::Token(_) | Tell::Feeder(_) => {}
             Tell::Goodbye(_) => self.end_source(id, Loss::Unpublished, now),
             Tell::Refused(refusal) => return Err(refusal.into()),
@@ -155,7 +159,8 @@ impl State {
     }
 
     fn unbind(&mut self, id: SourceId, wire_id: u32, loss: &Loss, now: Instant) -> Result<()> {
-        let slot = self.sources[id].intake.change(|decoder| decoder.unbind(wire_id)).ok_or(UNANNOUNCED)?;
+        let slot =
+            self.sources[id].intake.change(|decoder| decoder.unbind(wire_id)).ok_or(UNANNOUNCED)?;
         if let Some(want) = self.lose(id, slot, loss) {
             self.set_served(want, id, Some(loss), now);
         }
@@ -226,8 +231,8 @@ impl State {
                 source.intake.change(|decoder| decoder.bind(wire_id, slot, Mode::Ignore));
                 self.fail_over(id, slot, &loss);
                 if let Some(want) = exact {
-self.set_served(want, id, Some(&loss), now);
-}
+                    self.set_served(want, id, Some(&loss), now);
+                }
             } else if wanted && believed && entry.active.is_none() {
                 let path = entry.path.to_string();
                 self.send(id, Ask::Refresh(path));

@@ -17,7 +17,7 @@ use slotmap::{SecondaryMap, SlotMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
-use tautline_identity::metrics::{self, Page};
+use tautline_identity::metrics::Page;
 use tautline_identity::settings::{self, Settings};
 use tautline_protocol::key::PublicKey;
 use tautline_protocol::message::Empty;
@@ -71,7 +71,12 @@ pub(super) struct State {
 }
 
 impl State {
-    pub fn new(settings: &Settings, reactor: &Reactor, queue: Arc<Queue>, now: Instant) -> Result<Self> {
+    pub fn new(
+        settings: &Settings,
+        reactor: &Reactor,
+        queue: Arc<Queue>,
+        now: Instant,
+    ) -> Result<Self> {
         if settings.subscriber.silence.0 < Duration::from_millis(200) {
             return Err(Error::new(
                 ErrorKind::Config,

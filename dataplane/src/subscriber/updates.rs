@@ -156,7 +156,11 @@ impl<'a> Iterator for Events<'a> {
         };
         let delivery = self.delivery?;
         let Some(notice) = event.notice() else {
-            return Some(Event::Update(Update { event, chunk: &delivery.chunk, paths: self.paths }));
+            return Some(Event::Update(Update {
+                event,
+                chunk: &delivery.chunk,
+                paths: self.paths,
+            }));
         };
         Some(match &delivery.notices[notice] {
             Notice::Subscribed(pattern) => Event::Subscribed(pattern),
@@ -192,7 +196,15 @@ impl ExactSizeIterator for Events<'_> {}
 
 impl Updates {
     pub(super) fn new(hub: Arc<Hub<State>>, reactor: Reactor, queue: Arc<Queue>) -> Self {
-        Self { hub, reactor, queue, batch: Vec::new(), count: 0, paths: Vec::new(), descriptor: OnceLock::new() }
+        Self {
+            hub,
+            reactor,
+            queue,
+            batch: Vec::new(),
+            count: 0,
+            paths: Vec::new(),
+            descriptor: OnceLock::new(),
+        }
     }
 
     /// Waits for at least one event, and gives all that there are.
@@ -281,7 +293,11 @@ impl Updates {
 
     /// It can also return early.
     #[inline]
-    fn wait_for_delivery(&self, timeout: Option<Duration>, deadline: Option<Instant>) -> Result<()> {
+    fn wait_for_delivery(
+        &self,
+        timeout: Option<Duration>,
+        deadline: Option<Instant>,
+    ) -> Result<()> {
         let Self { hub, reactor, queue, .. } = self;
         if hub.has_loan() {
             hub.read_loan(&**queue, reactor.idle(), deadline);
@@ -360,7 +376,13 @@ impl Updates {
 
     #[inline]
     fn events(&self) -> Events<'_> {
-        Events { rest: [].iter(), delivery: None, later: self.batch.iter(), later_count: self.count, paths: &self.paths }
+        Events {
+            rest: [].iter(),
+            delivery: None,
+            later: self.batch.iter(),
+            later_count: self.count,
+            paths: &self.paths,
+        }
     }
 }
 

@@ -86,7 +86,9 @@ impl State {
         let request = self.writes.requests;
         if self.sources[source].takes_aliases {
             let alias = self.alias_for(source, &path);
-            self.links.send_with(self.sources[source].link, |out| item::put_write(out, alias, request, &value));
+            self.links.send_with(self.sources[source].link, |out| {
+                item::put_write(out, alias, request, &value)
+            });
         } else {
             self.send(source, Ask::Write(Write { request, path: path.to_string(), value }));
         }
@@ -171,7 +173,13 @@ impl State {
         Ok(())
     }
 
-    pub fn settle_write(&mut self, source: SourceId, request: u64, result: Result<Value>, now: Instant) {
+    pub fn settle_write(
+        &mut self,
+        source: SourceId,
+        request: u64,
+        result: Result<Value>,
+        now: Instant,
+    ) {
         let held = &mut self.sources[source];
         held.used_at = now;
         let Some((path, promise)) = held.writes.remove(&request) else { return };

@@ -220,7 +220,9 @@ impl Writer {
                     return Some(end);
                 }
                 Attempt::Outdated => return None,
-                Attempt::Full => self.roll(log, Extent { entries: entries.len(), bytes: bytes.len() }),
+                Attempt::Full => {
+                    self.roll(log, Extent { entries: entries.len(), bytes: bytes.len() })
+                }
             }
         }
     }

@@ -10,8 +10,16 @@ pub enum Departure {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Naming<'a> {
-    Publish { id: u32, path: &'a str, value: &'a [u8] },
-    Unpublish { id: u32, path: &'a str, departure: Departure },
+    Publish {
+        id: u32,
+        path: &'a str,
+        value: &'a [u8],
+    },
+    Unpublish {
+        id: u32,
+        path: &'a str,
+        departure: Departure,
+    },
     /// Changes nothing and takes no position. It is there for what an append orders.
     Barrier,
 }
@@ -25,7 +33,9 @@ impl<'a> Naming<'a> {
     pub fn put(&self, out: &mut Vec<u8>) {
         let (kind, id, path, value): (_, _, _, &[u8]) = match *self {
             Self::Publish { id, path, value } => (PUBLISH, id, path, value),
-            Self::Unpublish { id, path, departure: Departure::Unpublished } => (UNPUBLISH, id, path, &[]),
+            Self::Unpublish { id, path, departure: Departure::Unpublished } => {
+                (UNPUBLISH, id, path, &[])
+            }
             Self::Unpublish { id, path, departure: Departure::Lost } => (LOSE, id, path, &[]),
             Self::Barrier => (BARRIER, 0, "", &[]),
         };

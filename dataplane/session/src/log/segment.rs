@@ -255,7 +255,10 @@ impl Span<'_> {
     /// Keeps a range of [`Span::bytes`] without copying it.
     pub fn share(&self, range: Range<usize>) -> Excerpt {
         assert!(range.start <= range.end && range.end <= self.bytes.len());
-        Excerpt { segment: self.segment.clone(), range: self.start + range.start..self.start + range.end }
+        Excerpt {
+            segment: self.segment.clone(),
+            range: self.start + range.start..self.start + range.end,
+        }
     }
 }
 

@@ -112,7 +112,8 @@ impl Shard {
     /// A flushing thread does what the idle core would. Says whether that has sent everything.
     #[inline]
     pub fn take_turn(&mut self) -> bool {
-        let Some(follower) = self.follower.as_ref().filter(|_| self.sessions.len() <= OWN_TURN_SESSIONS)
+        let Some(follower) =
+            self.follower.as_ref().filter(|_| self.sessions.len() <= OWN_TURN_SESSIONS)
         else {
             return false;
         };
@@ -254,7 +255,8 @@ impl Shard {
             self.changed.set(id, value, stamp);
         }
         for at in 0..self.audiences.sets.members(run.audience).len() {
-            let Member { link, conflate: true } = self.audiences.sets.members(run.audience)[at] else {
+            let Member { link, conflate: true } = self.audiences.sets.members(run.audience)[at]
+            else {
                 continue;
             };
             let conflation = &mut self.sessions[link].conflation;

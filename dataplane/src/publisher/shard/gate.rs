@@ -42,7 +42,7 @@ impl Shard {
                 session.gated_bytes += weight(pattern);
                 session.gated.insert(pattern.clone(), Some(vec![(*request, *conflate)]));
                 let event = Occurred::Interest(self.session_id(link), pattern.clone());
-self.common.inbox.push(event, &mut self.links);
+                self.common.inbox.push(event, &mut self.links);
                 return true;
             }
             _ => (Code::Limit, "this subscriber holds as many subscriptions as the edge allows"),
@@ -56,7 +56,7 @@ self.common.inbox.push(event, &mut self.links);
         if session.gated.remove(pattern).is_some() {
             session.gated_bytes -= weight(pattern);
             let event = Occurred::Disinterest(self.session_id(link), pattern.clone());
-self.common.inbox.push(event, &mut self.links);
+            self.common.inbox.push(event, &mut self.links);
         }
     }
 

@@ -22,7 +22,8 @@ impl Shard {
     pub(super) fn present(&mut self, link: LinkId, grant: &Grant, now: Instant) {
         let Some(registration) = self.common.registration() else { return };
         let peer = &self.sessions[link].peer;
-        let verified = registration.with(|own| own.registrar.verify(grant, peer, &own.directory, now));
+        let verified =
+            registration.with(|own| own.registrar.verify(grant, peer, &own.directory, now));
         let held = match verified {
             Ok((granted, expires)) => HeldGrant { root: grant.root.clone(), granted, expires },
             Err(cause) => return self.refuse(link, Refusal::new(Code::Denied, cause)),
@@ -56,7 +57,8 @@ impl Shard {
         let Some(registration) = self.common.registration() else { return };
         let verdicts = registration.try_with(|registration| {
             let sessions = self.sessions.iter().filter(|&(link, _)| self.edge != Some(link));
-            let verdict = |(link, session)| (link, check_grants(session, &registration.directory, now));
+            let verdict =
+                |(link, session)| (link, check_grants(session, &registration.directory, now));
             sessions.map(verdict).collect::<Vec<_>>()
         });
         let Some(verdicts) = verdicts else { return self.sweep_by(now + RETRY) };
@@ -73,7 +75,11 @@ impl Shard {
 /// When to look at a session's grants again, or why it must end now.
 ///
 /// A grant outlives its expiry while the control plane is away, since nobody could renew it.
-fn check_grants(session: &Session, directory: &Directory, now: Instant) -> Result<Option<Instant>, Refusal> {
+fn check_grants(
+    session: &Session,
+    directory: &Directory,
+    now: Instant,
+) -> Result<Option<Instant>, Refusal> {
     let deny = |reason| Err(Refusal::new(Code::Denied, reason));
     let Some(grants) = &session.grants else {
         if directory.needs_grants() {
@@ -85,10 +91,12 @@ fn check_grants(session: &Session, directory: &Directory, now: Instant) -> Resul
         let deadline = session.opened_at + GRANT_WAIT;
         return if now < deadline { Ok(Some(deadline)) } else { deny("no grant was presented") };
     }
-    let is_enforced = |grant: &HeldGrant| directory.has_been_steady(directory.route(&grant.root), now);
+    let is_enforced =
+        |grant: &HeldGrant| directory.has_been_steady(directory.route(&grant.root), now);
     if grants.iter().any(|grant| grant.expires <= now && is_enforced(grant)) {
         return deny("the grant has expired and was not renewed");
     }
-    let next_look = |grant: &HeldGrant| if grant.expires <= now { now + REPRIEVE } else { grant.expires };
+    let next_look =
+        |grant: &HeldGrant| if grant.expires <= now { now + REPRIEVE } else { grant.expires };
     Ok(grants.iter().map(next_look).min())
 }

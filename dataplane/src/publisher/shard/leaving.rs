@@ -40,7 +40,10 @@ impl Shard {
             if now < session.progress_at + timeout {
                 return self.links.tick_at(session.progress_at + timeout);
             }
-            tracing::warn!("gave up the subscriber {}: it took nothing for {timeout:?}", session.client);
+            tracing::warn!(
+                "gave up the subscriber {}: it took nothing for {timeout:?}",
+                session.client
+            );
             leaving.abandoned += 1;
             // What the kernel already holds may still get there.
             self.links.finish(link);

@@ -164,7 +164,9 @@ impl Shard {
         let edge_has_subscribed = std::mem::take(&mut self.edge_has_subscribed);
         self.common.tell_registration(move |registration, _| {
             registration.registrar.note_subscriptions(count);
-            if let (true, (_, Some(uplink), mut parts)) = (edge_has_subscribed, registration.parts()) {
+            if let (true, (_, Some(uplink), mut parts)) =
+                (edge_has_subscribed, registration.parts())
+            {
                 uplink.works(&mut parts);
             }
         });
@@ -209,7 +211,8 @@ impl Shard {
     }
 
     fn end_session(&mut self, link: LinkId) {
-        if self.sessions.contains_key(link) && self.common.inbox.reports_subscriptions.load(Relaxed) {
+        if self.sessions.contains_key(link) && self.common.inbox.reports_subscriptions.load(Relaxed)
+        {
             self.with_table(|shard, table| shard.report_departure(link, table));
         }
         self.forget_session(link);

@@ -36,7 +36,12 @@ const MAX_SPECULATIVE_BYTES: usize = 64 << 20;
 const SHORTEST_HEARTBEAT: Duration = Duration::from_millis(50);
 
 impl Shard {
-    pub(super) fn take_asks(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
+    pub(super) fn take_asks(
+        &mut self,
+        link: LinkId,
+        plaintext: &[u8],
+        now: Instant,
+    ) -> Result<usize> {
         let mut taken = 0;
         while let Some(session) = self.sessions.get(link) {
             let limit =
@@ -48,7 +53,9 @@ impl Shard {
             taken += length;
             match request {
                 _ if session.said_goodbye => {}
-                Request::Write { alias, request, value } => self.write_by_alias(link, alias, request, value)?,
+                Request::Write { alias, request, value } => {
+                    self.write_by_alias(link, alias, request, value)?
+                }
                 Request::Message(body) => {
                     if let Some(ask) = item::parse::<ToPublisher>(body)?.ask {
                         self.asked(link, ask, now)?;
@@ -67,7 +74,10 @@ impl Shard {
         let all = &self.common.totals.partial_bytes;
         let others = all.fetch_add(partial.wrapping_sub(earlier), Relaxed) - earlier;
         if partial > CONTROL_MESSAGE_BYTES && others + partial > MAX_PARTIAL_BYTES {
-            self.refuse(link, Refusal::new(Code::Limit, "too many large writes are arriving at once"));
+            self.refuse(
+                link,
+                Refusal::new(Code::Limit, "too many large writes are arriving at once"),
+            );
         }
     }
 
@@ -109,7 +119,8 @@ impl Shard {
             Ask::Consumed(_) => session.conflation.acknowledged(),
             Ask::Version(..VERSION) => {}
             Ask::Version(_) => {
-                let dialect = if self.edge == Some(link) { Dialect::Stamped } else { Dialect::Full };
+                let dialect =
+                    if self.edge == Some(link) { Dialect::Stamped } else { Dialect::Full };
                 self.streams.set_dialect(link, dialect);
                 self.tell(link, Tell::Version(VERSION));
             }
@@ -293,7 +304,9 @@ impl Shard {
     /// As [`Shard::reconcile`], but leaves no announcement for later, since an answer may follow.
     fn serve(&mut self, link: LinkId, id: u32, request: u64, table: &Table) {
         let path = table.path(id);
-        if self.adjust(link, id, path) || self.sessions[link].conflation.unannounced.contains_key(&id) {
+        if self.adjust(link, id, path)
+            || self.sessions[link].conflation.unannounced.contains_key(&id)
+        {
             self.announce(link, Announce::new(id, path, request), table.last.current(id));
         }
     }
@@ -437,7 +450,11 @@ impl Shard {
             self.report_subscription(Occurred::Subscribed, link, path);
         } else if wanted.is_none() {
             self.report_subscription(Occurred::Unsubscribed, link, path);
-            self.release(link, id, if is_denied { Tell::Revoked(id) } else { Tell::Unsubscribed(id) });
+            self.release(
+                link,
+                id,
+                if is_denied { Tell::Revoked(id) } else { Tell::Unsubscribed(id) },
+            );
         } else if session.conflation.unmark(id) {
             self.send_conflated(link, id);
         }
@@ -448,12 +465,18 @@ impl Shard {
     }
 
     pub(super) fn forget_change_if_unwanted(&mut self, id: u32) {
-        if self.changed.contains(id) && !self.audiences.of(id).iter().any(|member| member.conflate) {
+        if self.changed.contains(id) && !self.audiences.of(id).iter().any(|member| member.conflate)
+        {
             self.changed.remove(id);
         }
     }
 
-    fn report_subscription(&mut self, event: fn(Path, Client) -> Occurred, link: LinkId, path: &Path) {
+    fn report_subscription(
+        &mut self,
+        event: fn(Path, Client) -> Occurred,
+        link: LinkId,
+        path: &Path,
+    ) {
         if self.common.inbox.reports_subscriptions.load(Relaxed) {
             let event = event(path.clone(), self.sessions[link].client.clone());
             self.common.inbox.push(event, &mut self.links);

@@ -181,4 +181,3 @@ impl Session {
 pub(crate) fn weight(pattern: &str) -> usize {
     2 * pattern.len() + 512 * segments(pattern).count()
 }
-

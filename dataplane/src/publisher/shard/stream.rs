@@ -65,7 +65,9 @@ impl<'a> Outgoing<'a> {
             run,
             span,
             short: wide.map(|&wide| u128::from_le_bytes(wide)),
-            goes_through: is_own_turn && run.range.end == span.bytes.len() && run.bytes.len() <= FRAME_BYTES,
+            goes_through: is_own_turn
+                && run.range.end == span.bytes.len()
+                && run.bytes.len() <= FRAME_BYTES,
             shape_count: value::local_shape_count() as u32,
             shapes: OnceCell::new(),
         }
@@ -79,7 +81,8 @@ impl<'a> Outgoing<'a> {
                 return shapes;
             }
             for (_, value, _) in self.run.updates() {
-                if let Some(shape) = value::shape_id(value).filter(|shape| !shapes.contains(shape)) {
+                if let Some(shape) = value::shape_id(value).filter(|shape| !shapes.contains(shape))
+                {
                     shapes.push(shape);
                 }
             }
@@ -122,7 +125,12 @@ impl Streams {
     }
 
     #[inline(never)]
-    fn send_run_with_care(&mut self, link: LinkId, outgoing: &Outgoing<'_>, links: &mut Links) -> usize {
+    fn send_run_with_care(
+        &mut self,
+        link: LinkId,
+        outgoing: &Outgoing<'_>,
+        links: &mut Links,
+    ) -> usize {
         let stream = &mut self.all[link];
         if stream.dialect == Dialect::Full {
             for &shape in outgoing.shapes() {
@@ -140,7 +148,13 @@ impl Streams {
     }
 
     /// Sends one update, and gives the backlog.
-    pub fn send_value(&mut self, link: LinkId, id: u32, current: Current<'_>, links: &mut Links) -> usize {
+    pub fn send_value(
+        &mut self,
+        link: LinkId,
+        id: u32,
+        current: Current<'_>,
+        links: &mut Links,
+    ) -> usize {
         let stream = &mut self.all[link];
         let mut map = None;
         if let Some(shape) = value::shape_id(current.value) {
@@ -196,7 +210,8 @@ impl Stream {
         let present = std::mem::replace(&mut self.stamp, run.after);
         let needed = run.needs(&present);
         let skipped = needed.offset.wrapping_sub(present.offset);
-        let is_same_flush = needed.nanos == present.nanos && needed.incarnation == present.incarnation;
+        let is_same_flush =
+            needed.nanos == present.nanos && needed.incarnation == present.incarnation;
         match (outgoing.short, skipped) {
             // Where interests differ, most runs are one number, a few positions after the last.
             (Some(bytes), 1..128) if is_same_flush => {

@@ -23,7 +23,13 @@ impl Shard {
     }
 
     /// `value` has been checked.
-    pub(super) fn write_by_alias(&mut self, link: LinkId, alias: u32, request: u64, value: &[u8]) -> Result<()> {
+    pub(super) fn write_by_alias(
+        &mut self,
+        link: LinkId,
+        alias: u32,
+        request: u64,
+        value: &[u8],
+    ) -> Result<()> {
         let path = self.sessions[link].aliases.get(alias as usize).cloned().flatten();
         let path = path.ok_or(Malformed("a write names an alias that has not been defined"))?;
         let caller = Caller { session: self.session_id(link), request, is_binary: true };
@@ -33,11 +39,14 @@ impl Shard {
 
     pub(super) fn write_by_name(&mut self, link: LinkId, write: Write) -> Result<()> {
         value::decode_exact(&write.value)?;
-        let caller = Caller { session: self.session_id(link), request: write.request, is_binary: false };
+        let caller =
+            Caller { session: self.session_id(link), request: write.request, is_binary: false };
         match Path::new(&write.path) {
             Ok(path) => self.write(caller, path, write.value),
             Err(cause) if self.common.is_mirror => return Err(cause.into()),
-            Err(_) => self.refuse_write(caller, Refusal::new(Code::NotFound, "it is not published")),
+            Err(_) => {
+                self.refuse_write(caller, Refusal::new(Code::NotFound, "it is not published"))
+            }
         }
         Ok(())
     }
@@ -48,7 +57,9 @@ impl Shard {
         let is_writable = table.ids.get(&path).map(|id| table.is_writable(id));
         drop(table);
         let (code, reason) = match is_writable {
-            _ if !session.may(Rights::WRITE, &path) => (Code::Denied, "permission to write is denied"),
+            _ if !session.may(Rights::WRITE, &path) => {
+                (Code::Denied, "permission to write is denied")
+            }
             None if !self.common.is_mirror => (Code::NotFound, "it is not published"),
             Some(false) => (Code::Denied, "its publisher does not accept writes to it"),
             _ => {
@@ -76,7 +87,9 @@ impl Shard {
                 self.links.send_with(link, |out| item::put_reply(out, caller.request, value))
             }
             Ok(value) => self.tell(link, Tell::Reply(Answer { value: value.clone(), ..answer })),
-            Err(refusal) => self.tell(link, Tell::Reply(Answer { refusal: Some(refusal.clone()), ..answer })),
+            Err(refusal) => {
+                self.tell(link, Tell::Reply(Answer { refusal: Some(refusal.clone()), ..answer }))
+            }
         }
     }
 

@@ -39,7 +39,8 @@ struct Polled<'a> {
 impl<'a> Polled<'a> {
     #[inline]
     fn of(connection: Option<&'a mut Connection>) -> Option<Self> {
-        let Connection { shared: Some(shared), stage: Stage::Open(open), is_paused, .. } = connection?
+        let Connection { shared: Some(shared), stage: Stage::Open(open), is_paused, .. } =
+            connection?
         else {
             return None;
         };
@@ -102,7 +103,8 @@ impl<R: Role> Carrier<R> {
 
     #[inline]
     fn read_ring(&mut self, token: Token, now: Instant) -> Found {
-        let Some(Polled { shared, receiver, .. }) = Polled::of(self.connections.get_mut(token)) else {
+        let Some(Polled { shared, receiver, .. }) = Polled::of(self.connections.get_mut(token))
+        else {
             return Found::Nothing;
         };
         if shared.ended.is_some()
@@ -112,7 +114,8 @@ impl<R: Role> Carrier<R> {
             self.break_off(token, cause);
             return Found::Work;
         }
-        let reading = Reading { hub: &self.hub, awake: 1 << self.core, spare: &mut self.spare, now };
+        let reading =
+            Reading { hub: &self.hub, awake: 1 << self.core, spare: &mut self.spare, now };
         let delivered = receiver.read_ring(reading);
         let must_wake_peer = receiver.must_wake_peer();
         if must_wake_peer {
@@ -124,7 +127,12 @@ impl<R: Role> Carrier<R> {
 
     /// Writes as much of the transmitter's frame as fits.
     #[inline]
-    pub(in crate::route) fn write_ring(&mut self, token: Token, link: LinkId, mut transmitter: Box<Transmitter>) {
+    pub(in crate::route) fn write_ring(
+        &mut self,
+        token: Token,
+        link: LinkId,
+        mut transmitter: Box<Transmitter>,
+    ) {
         match transmitter.push() {
             Ok(true) => {
                 let spent = transmitter.unload();

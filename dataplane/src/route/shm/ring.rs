@@ -98,9 +98,13 @@ impl Ring {
         let base =
             unsafe { mmap(std::ptr::null_mut(), MAPPED_BYTES, access, MapFlags::SHARED, file, 0) }?;
         let memory = Arc::new(Mapping { base: base.cast(), end });
-        let writer = RingWriter { memory: memory.clone(), written: 0, peer_read: 0, must_wake: false };
+        let writer =
+            RingWriter { memory: memory.clone(), written: 0, peer_read: 0, must_wake: false };
         let was_empty = Cell::new(true);
-        Ok(Self { reader: RingReader { memory, read: 0, offered: 0, was_empty, must_wake: false }, writer })
+        Ok(Self {
+            reader: RingReader { memory, read: 0, offered: 0, was_empty, must_wake: false },
+            writer,
+        })
     }
 }
 
@@ -161,7 +165,9 @@ impl RingWriter {
     fn next_capacity(&mut self) -> Result<usize, Malformed> {
         if self.room() < RECORD {
             let peer_read = self.peer_position().load(Acquire);
-            if !peer_read.is_multiple_of(LINE) || self.written.wrapping_sub(peer_read) > CAPACITY - LINE {
+            if !peer_read.is_multiple_of(LINE)
+                || self.written.wrapping_sub(peer_read) > CAPACITY - LINE
+            {
                 return Err(SPOILT);
             }
             self.peer_read = peer_read;
@@ -208,10 +214,15 @@ impl RingWriter {
         let memory = &*self.memory;
         let stream = 1 - memory.end;
         let at = offset(stream, self.written);
-        self.written = self.written.wrapping_add((LENGTH + piece.len() as u32).next_multiple_of(LINE));
+        self.written =
+            self.written.wrapping_add((LENGTH + piece.len() as u32).next_multiple_of(LINE));
         memory.word(offset(stream, self.written)).store(0, Relaxed);
         // SAFETY: the record ends inside the stream, and no reference to these bytes exists.
-        unsafe { piece.as_ptr().copy_to_nonoverlapping(memory.base.add(at + LENGTH as usize), piece.len()) };
+        unsafe {
+            piece
+                .as_ptr()
+                .copy_to_nonoverlapping(memory.base.add(at + LENGTH as usize), piece.len())
+        };
         memory.word(at).store(piece.len() as u32, Release);
     }
 }
@@ -333,12 +344,18 @@ mod tests {
         for _ in 0..200 {
             let (mut ring, _, file) = pair();
             refusals += usize::from((0..200).any(|_| {
-                let places =
-                    [WORDS_BYTES / 2, offset(0, ring.reader.read), random.usize(..MAPPED_BYTES - 4)];
-                let word =
-                    [random.u32(..), random.u32(..RECORD + 8), ring.writer.written][random.usize(..3)];
+                let places = [
+                    WORDS_BYTES / 2,
+                    offset(0, ring.reader.read),
+                    random.usize(..MAPPED_BYTES - 4),
+                ];
+                let word = [random.u32(..), random.u32(..RECORD + 8), ring.writer.written]
+                    [random.usize(..3)];
                 file.write_all_at(&word.to_le_bytes(), places[random.usize(..3)] as u64).unwrap();
-                ring.writer.write(&[1; 50_000]).and(ring.reader.read(&mut Vec::new(), 1 << 16)).is_err()
+                ring.writer
+                    .write(&[1; 50_000])
+                    .and(ring.reader.read(&mut Vec::new(), 1 << 16))
+                    .is_err()
             }));
         }
         assert!(refusals > 100);
