@@ -1,15 +1,20 @@
 //! `taut bench`: each workload has a publishing half and a subscribing half, in two processes.
 
+mod crowd;
 mod fanout;
+mod flush;
 mod frames;
 pub mod host;
 mod idle_clients;
+mod latency;
 mod machine;
 mod names;
 mod ping;
 mod relay;
 mod rig;
+mod schedule;
 mod stream;
+mod timing;
 mod tunnel;
 
 use crate::options::Global;
@@ -19,19 +24,45 @@ use clap::ValueEnum;
 use rig::Rig;
 use serde_json::{Value, json};
 use std::time::Duration;
-use tautline::{Config, Driver, Reactor, Route, Subscriber};
+use tautline::{Config, Decimal, Driver, Idle, Reactor, Route, Subscriber};
 use tautline_identity::settings::Settings;
 
 type Report = serde_json::Map<String, Value>;
+
+/// The record of the stream workload.
+struct Quote {
+    bid: f64,
+    ask: f64,
+    bid_size: u32,
+    ask_size: u32,
+    sequence: u64,
+}
+
+impl Quote {
+    fn to_map(&self) -> tautline::Value {
+        let fields = [
+            ("bid".into(), self.bid.into()),
+            ("ask".into(), self.ask.into()),
+            ("bid_size".into(), self.bid_size.into()),
+            ("ask_size".into(), self.ask_size.into()),
+            ("sequence".into(), self.sequence.into()),
+        ];
+        tautline::Value::Map(fields.into())
+    }
+}
 
 #[derive(clap::Subcommand)]
 pub enum Workload {
     /// The cost of an update, with a publisher that sends as fast as it can
     Stream(stream::Args),
+    /// The time from an update to the subscriber's own code, one way
+    Latency(latency::Args),
     /// The round trip of a write and its reply
     Ping(ping::Args),
     /// The cost of a delivery, with one publisher and many subscribers
     Fanout(fanout::Args),
+    /// The CPU time that a batch takes from the thread that flushes it, by the number of subscribers
+    Flush(flush::Args),
     /// The time and the resolver's memory for very many names
     Names(names::Args),
     /// What idle listeners cost a broker, and how fast it splices
@@ -98,6 +129,14 @@ fn name_of(value: &impl ValueEnum) -> String {
     value.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
 }
 
+fn idle_name(settings: &Settings) -> String {
+    match settings.reactor.idle.0 {
+        Idle::Spin => "spin".into(),
+        Idle::SpinThenSleep(time) => format!("spin:{time:?}"),
+        _ => "sleep".into(),
+    }
+}
+
 pub fn seconds(text: &str) -> Result<Duration, String> {
     tautline_identity::settings::span(text).and_then(|time| {
         if time.is_zero() { Err("it must be above zero".into()) } else { Ok(time) }
@@ -111,7 +150,7 @@ trait Halves {
     fn common(&self) -> &Common;
 
     /// Serves until the process is ended, after it has called [`ready`].
-    fn publish(&self, config: &Config) -> Result<()>;
+    fn publish(&self, config: &Config, settings: &Settings) -> Result<()>;
 
     fn subscribe(&self, config: &Config, settings: &Settings) -> Result<Report>;
 
@@ -124,6 +163,8 @@ trait Halves {
 pub fn run(global: &Global, workload: &Workload) -> Result<()> {
     match workload {
         Workload::Stream(args) => measure(global, args),
+        Workload::Latency(args) => measure(global, args),
+        Workload::Flush(args) => measure(global, args),
         Workload::Ping(args) => measure(global, args),
         Workload::Fanout(args) => measure(global, args),
         Workload::Names(args) => measure(global, args),
@@ -135,19 +176,20 @@ pub fn run(global: &Global, workload: &Workload) -> Result<()> {
 }
 
 fn measure<W: Halves>(global: &Global, workload: &W) -> Result<()> {
-    let (common, settings) = (workload.common(), global.settings()?);
-    common.cpu.into_iter().try_for_each(machine::pin)?;
+    let common = workload.common();
+    let settings = global.settings()?;
+    if let Some(cpu) = common.cpu {
+        machine::pin(cpu)?;
+    }
     if common.counting || W::NAME == "fanout" {
         tautline_identity::metrics::start_counting();
     }
     let config = Config::from(settings.clone()).route(common.route);
     let figures = match common.half {
         Some(Half::Publisher) => {
-            return workload.publish(&if common.route == Route::Edge && !common.via_edge {
-                config
-            } else {
-                config.via(common.route)
-            });
+            let is_direct = common.route == Route::Edge && !common.via_edge;
+            let config = if is_direct { config } else { config.via(common.route) };
+            return workload.publish(&config, &settings);
         }
         Some(Half::Subscriber) => workload.subscribe(&config, &settings)?,
         None => workload.conduct(
@@ -176,16 +218,18 @@ fn show(workload: &str, figures: Report, json: bool) -> Result<()> {
     Ok(())
 }
 
-/// One second of the stream workload, for the demo.
-pub fn quick_stream(driver: Driver) -> Result<Report> {
+/// Runs a workload for the demo. `words` are what would follow `taut bench`.
+pub fn quick(driver: Driver, words: &str) -> Result<Report> {
     let mut settings = Settings::default();
     settings.reactor.driver.0 = driver;
-    let rig = Rig::new(
-        &settings,
-        Auth::Key,
-        ["bench", "stream", "--seconds", "1"].map(String::from).into(),
-    )?;
-    rig.run_halves()
+    let mut arguments = vec!["bench".to_owned()];
+    arguments.extend(words.split(' ').map(String::from));
+    Rig::new(&settings, Auth::Key, arguments)?.run_halves()
+}
+
+/// Whether two halves can spin, each on a CPU of its own.
+pub fn can_spin() -> Result<bool> {
+    Ok(machine::cpus()?.len() >= 2)
 }
 
 fn fields(object: Value) -> Report {

@@ -38,7 +38,7 @@ impl Halves for Args {
         &self.common
     }
 
-    fn publish(&self, config: &Config) -> Result<()> {
+    fn publish(&self, config: &Config, _: &Settings) -> Result<()> {
         let start = Instant::now();
         let publisher = Publisher::new(config)?;
         let _paths = self.for_each_name(|name, at| publisher.publish(name, f64::from(at)))?;

@@ -1,15 +1,14 @@
 //! The ping workload: a write of one number, and the reply that gives it back.
 
-use super::{Common, Halves, Hold, Report, conditions, fields, name_of, ready};
+use super::timing::{self, WARM_UP};
+use super::{Common, Halves, Hold, Report, conditions, fields, idle_name, name_of, ready};
 use anyhow::{Result, ensure};
-use hdrhistogram::Histogram;
 use serde_json::json;
 use std::time::{Duration, Instant};
-use tautline::{Config, Idle, Publisher, PublisherEvent, Subscriber, Value};
+use tautline::{Config, Publisher, PublisherEvent, Subscriber, Value};
 use tautline_identity::settings::Settings;
 
 const PATH: &str = "/bench/ping";
-const WARM_UP: Duration = Duration::from_millis(200);
 const PATIENCE: Duration = Duration::from_secs(30);
 /// A sleep can overshoot by about this much, so the last stretch before a ping is spun.
 const TIMER_SLACK: Duration = Duration::from_micros(200);
@@ -40,7 +39,7 @@ impl Halves for Args {
         &self.common
     }
 
-    fn publish(&self, config: &Config) -> Result<()> {
+    fn publish(&self, config: &Config, _: &Settings) -> Result<()> {
         let publisher = Publisher::on(&self.hold.reactor(config)?, config)?;
         let path = publisher.publish(PATH, ())?;
         path.accept_writes(true);
@@ -61,8 +60,8 @@ impl Halves for Args {
         subscription.established().wait_timeout(PATIENCE)?;
         let conditions = conditions(&subscriber, &reactor, PATH, settings)?;
         let measure = |time: Duration, rate: Option<u32>| {
-            let (mut trips, start) =
-                (Histogram::<u64>::new_with_max(PATIENCE.as_nanos() as u64, 3)?, Instant::now());
+            let mut trips = timing::histogram();
+            let start = Instant::now();
             for number in 0u64.. {
                 let due = rate
                     .map(|rate| start + Duration::from_secs_f64(number as f64 / f64::from(rate)));
@@ -76,23 +75,15 @@ impl Halves for Args {
             }
             Ok(trips)
         };
-        let trips = measure(WARM_UP, None).and_then(|_| measure(self.common.seconds, self.rate))?;
-        let mut report = fields(json!({
-            "p50_ns": trips.value_at_quantile(0.5),
-            "p90_ns": trips.value_at_quantile(0.9),
-            "p99_ns": trips.value_at_quantile(0.99),
-            "p999_ns": trips.value_at_quantile(0.999),
-            "p9999_ns": trips.value_at_quantile(0.9999),
-        "max_ns": trips.max(),
+        measure(WARM_UP, None)?;
+        let trips = measure(self.common.seconds, self.rate)?;
+        let mut report = timing::percentiles(&trips);
+        report.extend(fields(json!({
             "round_trips": trips.len(),
             "rate": self.rate,
             "hold": name_of(&self.hold),
-            "idle": match settings.reactor.idle.0 {
-                Idle::Spin => "spin".into(),
-                Idle::SpinThenSleep(time) => format!("spin:{time:?}"),
-                _ => "sleep".to_owned(),
-            },
-        }));
+            "idle": idle_name(settings),
+        })));
         report.extend(conditions);
         Ok(report)
     }

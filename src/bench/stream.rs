@@ -1,18 +1,21 @@
-//! The stream workload: a publisher gives its paths new values in turn, as fast as they are taken.
-//!
-//! Each value holds the number of its update, so the subscriber can check every one.
+//! The stream workload: a publisher gives its paths new values as fast as they are taken, and a
+//! subscriber checks the path and the value of every update.
 
+use super::schedule::{self, Cursor, Kind, Step, Stream};
+use super::timing::{UPDATES_PER_LOOK, WARM_UP};
 use super::{Common, Halves, Hold, Report, conditions, fields, name_of, ready, rounded};
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, anyhow};
 use serde_json::json;
 use std::time::{Duration, Instant};
-use tautline::{Batch, Config, Event, Events, Published, Publisher, Subscriber, ValueRef};
+use tautline::{
+    Batch, Config, Event, Events, Published, Publisher, Subscriber, Update, Updates, ValueRef,
+};
 use tautline_identity::settings::Settings;
 
-const WARM_UP: Duration = Duration::from_millis(200);
+const PREFIX: &str = "/bench/stream/";
 const PATIENCE: Duration = Duration::from_secs(60);
-/// The number of an update, in a string or a blob.
-const DIGITS: usize = 16;
+/// An update that is not the next in the stream is looked for this far ahead.
+const MOST_LOST: u64 = 1 << 24;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -20,123 +23,155 @@ pub struct Args {
     common: Common,
     #[arg(long, value_enum, default_value = "inline")]
     hold: Hold,
-    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
-    paths: u32,
-    /// Updates for each flush
-    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
-    batch: u32,
-    /// f64, string:BYTES or bytes:BYTES
-    #[arg(long, default_value = "f64", value_parser = Payload::parse)]
-    value: Payload,
-}
-
-#[derive(Clone, Copy)]
-enum Payload {
-    F64,
-    String(usize),
-    Bytes(usize),
-}
-
-impl Payload {
-    fn parse(text: &str) -> Result<Self> {
-        let (kind, size) = text
-            .split_once(':')
-            .map_or(Ok((text, DIGITS)), |(kind, size)| size.parse().map(|size| (kind, size)))?;
-        ensure!(
-            (DIGITS..=64 << 20).contains(&size),
-            "the size must be between {DIGITS} bytes and 64 MiB"
-        );
-        Ok(match kind {
-            "f64" => Self::F64,
-            "string" => Self::String(size),
-            "bytes" => Self::Bytes(size),
-            _ => bail!("use f64, string:BYTES or bytes:BYTES"),
-        })
-    }
-
-    fn name(self) -> String {
-        match self {
-            Self::F64 => "f64".into(),
-            Self::String(size) => format!("string:{size}"),
-            Self::Bytes(size) => format!("bytes:{size}"),
-        }
-    }
-}
-
-/// Seven bits a byte, so that it is ASCII.
-fn write_number(bytes: &mut [u8], number: u64) {
-    bytes[..8].copy_from_slice(&(number & 0x7f7f_7f7f_7f7f_7f7f).to_le_bytes());
-    bytes[8..DIGITS].copy_from_slice(&(number >> 7 & 0x0101_0101_0101_0101).to_le_bytes());
+    #[command(flatten)]
+    stream: Stream,
 }
 
 #[inline(always)]
-fn number_in(value: ValueRef<'_>) -> Option<u64> {
-    let bytes = match value {
-        ValueRef::F64(number) => return Some(number as i64 as u64),
-        ValueRef::String(text) => text.as_bytes(),
-        ValueRef::Bytes(bytes) => bytes,
-        _ => return None,
-    };
-    Some(
-        u64::from_le_bytes(*bytes.first_chunk()?)
-            | u64::from_le_bytes(*bytes.get(8..)?.first_chunk()?) << 7,
-    )
+fn update(
+    batch: &mut Batch,
+    path: &Published,
+    kind: Kind,
+    number: u64,
+    long: &mut [u8],
+) -> Result<()> {
+    match kind {
+        Kind::Bool => batch.update(path, schedule::flag(number))?,
+        Kind::U8 => batch.update(path, number as u8)?,
+        Kind::I8 => batch.update(path, number as i8)?,
+        Kind::U16 => batch.update(path, number as u16)?,
+        Kind::I16 => batch.update(path, number as i16)?,
+        Kind::U32 => batch.update(path, number as u32)?,
+        Kind::I32 => batch.update(path, number as i32)?,
+        Kind::U64 => batch.update(path, number)?,
+        Kind::I64 => batch.update(path, number as i64)?,
+        Kind::F32 => batch.update(path, schedule::float(number) as f32)?,
+        Kind::F64 => batch.update(path, schedule::float(number))?,
+        Kind::Decimal => batch.update(path, schedule::decimal(number))?,
+        Kind::DateTime => batch.update(path, schedule::datetime(number))?,
+        Kind::Duration => batch.update(path, schedule::duration(number))?,
+        Kind::ShortString => batch.update(path, schedule::short_string(number))?,
+        Kind::Record => batch.update(path, schedule::quote(number).to_map())?,
+        Kind::String => batch.update(path, str::from_utf8(schedule::long_value(long, number))?)?,
+        Kind::Bytes => batch.update(path, schedule::long_value(long, number))?,
+    }
+    Ok(())
 }
 
-#[derive(Default)]
-struct Tally {
-    /// The latest number of each path, as an application would keep it.
-    last: Vec<u64>,
-    latest: u64,
+#[inline(always)]
+fn is_expected(update: &Update<'_>, step: Step, number: u64) -> bool {
+    if update.index() != step.path as usize {
+        return false;
+    }
+    let kind = step.kind;
+    match update.value() {
+        ValueRef::Bool(value) => kind == Kind::Bool && value == schedule::flag(number),
+        ValueRef::U8(value) => kind == Kind::U8 && value == number as u8,
+        ValueRef::I8(value) => kind == Kind::I8 && value == number as i8,
+        ValueRef::U16(value) => kind == Kind::U16 && value == number as u16,
+        ValueRef::I16(value) => kind == Kind::I16 && value == number as i16,
+        ValueRef::U32(value) => kind == Kind::U32 && value == number as u32,
+        ValueRef::I32(value) => kind == Kind::I32 && value == number as i32,
+        ValueRef::U64(value) => kind == Kind::U64 && value == number,
+        ValueRef::I64(value) => kind == Kind::I64 && value == number as i64,
+        ValueRef::F32(value) => kind == Kind::F32 && value == schedule::float(number) as f32,
+        ValueRef::F64(value) => kind == Kind::F64 && value == schedule::float(number),
+        ValueRef::Decimal(value) => kind == Kind::Decimal && schedule::is_decimal(value, number),
+        ValueRef::DateTime(value) => kind == Kind::DateTime && value == schedule::datetime(number),
+        ValueRef::Duration(value) => kind == Kind::Duration && value == schedule::duration(number),
+        ValueRef::String(text) if kind == Kind::ShortString => {
+            text == schedule::short_string(number)
+        }
+        ValueRef::String(text) => {
+            kind == Kind::String && text.as_bytes().starts_with(&schedule::digits(number))
+        }
+        ValueRef::Bytes(bytes) => {
+            kind == Kind::Bytes && bytes.starts_with(&schedule::digits(number))
+        }
+        ValueRef::Map(map) => {
+            let sequence = ("sequence", ValueRef::U64(number));
+            kind == Kind::Record && map.iter().any(|field| field == sequence)
+        }
+        _ => false,
+    }
+}
+
+/// Follows the stream, with each path named by its [`Update::index`].
+struct Tally<'a> {
+    cursor: Cursor<'a>,
     count: u64,
 }
 
-impl Tally {
+impl Tally<'_> {
+    /// Gives how many updates came, and in how long.
+    fn receive(&mut self, updates: &mut Updates, time: Duration) -> Result<(u64, Duration)> {
+        let start = Instant::now();
+        let before = self.count;
+        let mut look_at = 0;
+        loop {
+            self.check(updates.recv_timeout(PATIENCE)?)?;
+            if self.count >= look_at {
+                let elapsed = start.elapsed();
+                if elapsed >= time {
+                    return Ok((self.count - before, elapsed));
+                }
+                look_at = self.count + UPDATES_PER_LOOK;
+            }
+        }
+    }
+
     #[inline(never)]
     fn check(&mut self, events: Events<'_>) -> Result<()> {
-        let (last, mut latest) = (&mut self.last[..], self.latest);
+        let mut cursor = self.cursor;
         self.count += events.len() as u64;
         for event in events {
             let Event::Update(update) = event else { return Err(broken(event)) };
-            match (number_in(update.value()), last.get_mut(update.index())) {
-                (Some(number), Some(slot)) if number > latest => (*slot, latest) = (number, number),
-                _ => return Err(broken(Event::Update(update))),
+            let step = cursor.advance();
+            if !is_expected(&update, step, cursor.number) {
+                cursor = skip_lost(cursor, update)?;
             }
         }
-        self.latest = latest;
+        self.cursor = cursor;
         Ok(())
     }
 }
 
 #[cold]
-fn broken(event: Event<'_>) -> anyhow::Error {
-    anyhow::anyhow!(
-        "the stream broke, or the halves have different options: {:.300}",
-        format!("{event:?}")
-    )
-}
-
-impl Args {
-    fn send(
-        &self,
-        publisher: &Publisher,
-        paths: &[Published],
-        mut update: impl FnMut(&mut Batch, &Published, u64) -> Result<()>,
-    ) -> Result<()> {
-        let (mut batch, mut number, mut rest) = (publisher.batch(), 0, paths);
-        loop {
-            let mut room = self.batch as usize;
-            while room > 0 {
-                let (now, later) = rest.split_at(room.min(rest.len()));
-                for path in now {
-                    number += 1;
-                    update(&mut batch, path, number)?;
-                }
-                (room, rest) = (room - now.len(), if later.is_empty() { paths } else { later });
-            }
-            batch.flush()?;
+#[inline(never)]
+fn skip_lost<'a>(mut cursor: Cursor<'a>, update: Update<'_>) -> Result<Cursor<'a>> {
+    for _ in 0..MOST_LOST {
+        let step = cursor.advance();
+        if is_expected(&update, step, cursor.number) {
+            return Ok(cursor);
         }
     }
+    Err(broken(Event::Update(update)))
+}
+
+#[cold]
+fn broken(event: Event<'_>) -> anyhow::Error {
+    let event = format!("{event:?}");
+    anyhow!("the stream broke, or the halves have different options: {event:.300}")
+}
+
+/// Takes each path's first value, and gives the paths' [`Update::index`].
+fn learn_indexes(updates: &mut Updates, paths: usize) -> Result<Vec<u32>> {
+    let mut indexes = vec![0; paths];
+    let mut known = 0;
+    while known < paths {
+        let events = updates.recv_timeout(PATIENCE).context("the publisher has too few paths")?;
+        for event in events {
+            let Event::Update(update) = event else { continue };
+            let name = update.path().as_str().trim_start_matches(PREFIX);
+            let Some(index) = indexes.get_mut(name.parse::<usize>()?) else {
+                return Err(broken(Event::Update(update)));
+            };
+            *index = update.index() as u32;
+            known += 1;
+        }
+    }
+    updates.try_recv()?;
+    Ok(indexes)
 }
 
 impl Halves for Args {
@@ -146,61 +181,58 @@ impl Halves for Args {
         &self.common
     }
 
-    fn publish(&self, config: &Config) -> Result<()> {
+    fn publish(&self, config: &Config, _: &Settings) -> Result<()> {
+        let steps = self.stream.steps();
         let publisher = Publisher::on(&self.hold.reactor(config)?, config)?;
-        let paths = (0..self.paths)
-            .map(|at| publisher.publish(format!("/bench/stream/{at}"), ()))
+        let paths = (0..self.stream.paths())
+            .map(|at| publisher.publish(format!("{PREFIX}{at}"), ()))
             .collect::<Result<Vec<_>, _>>()?;
         let start = publisher.publish("/bench/start", ())?;
         start.accept_writes(true);
         publisher.registered().wait()?;
         ready(json!({}))?;
         publisher.recv()?;
-        match self.value {
-            Payload::F64 => self.send(&publisher, &paths, |batch, path, number| {
-                Ok(batch.update(path, number as i64 as f64)?)
-            }),
-            Payload::String(size) | Payload::Bytes(size) => {
-                let (mut bytes, is_text) =
-                    (vec![b'x'; size], matches!(self.value, Payload::String(_)));
-                self.send(&publisher, &paths, |batch, path, number| {
-                    write_number(&mut bytes, number);
-                    Ok(if is_text {
-                        batch.update(path, str::from_utf8(&bytes)?)
-                    } else {
-                        batch.update(path, &bytes)
-                    }?)
-                })
+
+        let mut long = vec![b'x'; self.stream.long_bytes().unwrap_or(0)];
+        let mut cursor = Cursor::new(&steps);
+        let mut batch = publisher.batch();
+        loop {
+            for _ in 0..self.stream.batch {
+                let step = cursor.advance();
+                let path = &paths[step.path as usize];
+                update(&mut batch, path, step.kind, cursor.number, &mut long)?;
             }
+            batch.flush()?;
         }
     }
 
     fn subscribe(&self, config: &Config, settings: &Settings) -> Result<Report> {
+        let mut steps = self.stream.steps();
         let reactor = self.hold.reactor(config)?;
         let (subscriber, mut updates) = Subscriber::on(&reactor, config)?;
-        let subscription = subscriber.subscribe("/bench/stream/*")?;
+        let subscription = subscriber.subscribe(format!("{PREFIX}*"))?;
         subscription.established().wait_timeout(PATIENCE)?;
         let conditions = conditions(&subscriber, &reactor, "/bench/start", settings)?;
-        updates.try_recv()?;
+        let indexes = learn_indexes(&mut updates, self.stream.paths() as usize)?;
+        for step in &mut steps {
+            step.path = indexes[step.path as usize];
+        }
         subscriber.write("/bench/start", ()).wait_timeout(PATIENCE)?;
 
-        let mut tally = Tally { last: vec![0; self.paths as usize], ..Tally::default() };
-        let mut receive = |time| {
-            let (start, before) = (Instant::now(), tally.count);
-            while start.elapsed() < time {
-                tally.check(updates.recv_timeout(PATIENCE)?)?;
-            }
-            anyhow::Ok((tally.count - before, start.elapsed()))
-        };
-        let (count, elapsed) = receive(WARM_UP).and_then(|_| receive(self.common.seconds))?;
+        let mut tally = Tally { cursor: Cursor::new(&steps), count: 0 };
+        tally.receive(&mut updates, WARM_UP)?;
+        let (count, elapsed) = tally.receive(&mut updates, self.common.seconds)?;
+        let shape = name_of(&self.stream.shape);
+        let value = self.stream.value.map_or(shape.clone(), |value| value.to_string());
         let mut report = fields(json!({
             "ns_per_update": rounded(elapsed.as_nanos() as f64 / count as f64, 2),
             "updates": count,
-            "lost": tally.latest - tally.count,
+            "lost": tally.cursor.number - tally.count,
             "hold": name_of(&self.hold),
-            "paths": self.paths,
-            "batch": self.batch,
-            "value": self.value.name(),
+            "paths": self.stream.paths(),
+            "batch": self.stream.batch,
+            "shape": shape,
+            "value": value,
         }));
         report.extend(conditions);
         Ok(report)

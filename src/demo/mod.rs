@@ -35,20 +35,46 @@ pub fn run(global: &Global, args: &Args) -> Result<()> {
         return routes::show(driver, args.seconds);
     }
     show_counters(driver, args.seconds)?;
-    print("\nMeasuring a stream of 1,000 paths between two processes...\n")?;
-    let report = bench::quick_stream(driver)?;
-    let cost = report["ns_per_update"].as_f64().context("the benchmark gave no figure")?;
+    show_cost(driver)?;
+    show_latency(driver)?;
+    if cfg!(debug_assertions) {
+        print("  This is a debug build, which is many times slower than --release.\n")?;
+    }
+    Ok(())
+}
+
+fn figure(report: &serde_json::Map<String, serde_json::Value>, key: &str) -> Result<f64> {
+    report.get(key).and_then(|figure| figure.as_f64()).context("the benchmark gave no figure")
+}
+
+fn show_cost(driver: tautline::Driver) -> Result<()> {
+    print(
+        "\nMeasuring a mixed feed between two processes: numbers, decimals, times, strings and\n",
+    )?;
+    print("records, over 100,000 paths...\n")?;
+    let report = bench::quick(driver, "stream --shape feed --hold threaded --seconds 1")?;
+    let cost = figure(&report, "ns_per_update")?;
     let text = |key| report[key].as_str().unwrap_or_default();
     print(&format!(
-        "\n  {cost:.1} ns per sealed update: {:.0} million a second, {} lost\n  driver {}, route {}, {}\n",
+        "\n  {cost:.1} ns per sealed update: {:.1} million a second, {} lost\n  driver {}, route {}, {}\n",
         1e3 / cost,
         report["lost"],
         text("driver"),
         text("route"),
         text("cipher"),
-    ))?;
-    if cfg!(debug_assertions) {
-        print("  This is a debug build, which is many times slower than --release.\n")?;
+    ))
+}
+
+fn show_latency(driver: tautline::Driver) -> Result<()> {
+    print("\nMeasuring the time from an update to the subscriber's own code...\n\n")?;
+    let (idle, manner) =
+        if bench::can_spin()? { ("spin", "spinning") } else { ("sleep", "asleep") };
+    for route in ["shm", "tcp"] {
+        let words = format!("latency --route {route} --idle {idle} --seconds 0.5");
+        let report = bench::quick(driver, &words)?;
+        let median = figure(&report, "p50_ns")? / 1e3;
+        let tail = figure(&report, "p99_ns")? / 1e3;
+        print(&format!("  {median:.2} µs one way on {route}, {manner} (p99 {tail:.2} µs)\n"))?;
     }
     Ok(())
 }

@@ -105,6 +105,8 @@ fn mistakes_get_their_cause_and_the_right_status() {
         ("init --listen 127.0.0.1:0", 2, "fixed port"),
         ("edge --origin example.com", 2, "a scheme and a host"),
         ("edge --role search --websocket 127.0.0.1:0", 1, "holds no clients"),
+        ("bench stream --value u32:4", 2, "only string and bytes take a size"),
+        ("bench stream --shape mixed --value u32", 2, "cannot be used with"),
         ("get /a", 1, "Connection refused"),
         ("pub /a 1 --exit", 1, "Connection refused"),
         ("get /a --config typo.toml", 1, "typo.toml: line 2: unknown field `hartbeat`"),
@@ -130,10 +132,22 @@ fn a_closed_output_pipe_ends_a_command_quietly() {
     assert!(ended.status.success() && ended.stderr.is_empty());
 }
 
+#[test]
+fn a_stream_of_each_type_arrives_whole() {
+    let site = Site::new(Driver::Auto);
+    let types = "bool u8 i8 u16 i16 u32 i32 u64 i64 f32 decimal datetime duration short-string";
+    for value in types.split(' ').chain(["bytes:40"]) {
+        let words = format!("bench stream --value {value} --paths 9 --seconds 0.01 --json");
+        let line = site.run(&words).succeeds().concat();
+        let report: serde_json::Value = serde_json::from_str(&line).unwrap();
+        assert!(report["value"] == value && report["lost"] == 0, "{report}");
+    }
+}
+
 on_both_drivers! {
     fn the_demo_shows_values_and_their_cost_and_leaves_nothing_running(site) {
         let shown = site.run("demo --seconds 0.5").succeeds().join("\n");
-        for part in ["/host/cpu/busy_percent", "/host/network/sent_bytes", "ns per sealed update", " 0 lost", "driver "] {
+        for part in ["/host/cpu/busy_percent", "/host/network/sent_bytes", "ns per sealed update", " 0 lost", "driver ", "µs one way on shm", "µs one way on tcp"] {
             assert!(shown.contains(part), "{shown}");
         }
         let processes: Vec<_> = shown.split("process ").skip(1).map(|rest| rest.split(',').next().unwrap()).collect();
@@ -144,6 +158,8 @@ on_both_drivers! {
         for (words, figure, sealed) in [
             ("stream", "ns_per_update", true),
             ("stream --hold threaded --clear --value string:100 --batch 7 --paths 5", "ns_per_update", false),
+            ("latency --hold threaded --rate 500", "p999_ns", true),
+            ("flush --subscribers 3", "cpu_ns_per_batch", true),
             ("ping --rate 200", "p999_ns", true),
             ("fanout --subscribers 3 --interests different", "ns_per_delivery", true),
             ("names --count 5000", "subscribe_seconds", true),
@@ -151,6 +167,15 @@ on_both_drivers! {
             let report: serde_json::Value = serde_json::from_str(&site.run(&format!("bench {words} --seconds 0.2 --json")).succeeds().concat()).unwrap();
             assert!(report[figure].as_f64().unwrap() > 0.0 && report["sealed"] == sealed && report["route"] == "tcp", "{report}");
             assert!(site.driver != Driver::Epoll || report["driver"] == "epoll");
+            assert!(report.get("lost").is_none_or(|lost| lost == 0), "{report}");
+        }
+    }
+
+    fn a_stream_of_each_shape_arrives_whole(site) {
+        for shape in ["mixed", "record", "feed"] {
+            let words = format!("bench stream --shape {shape} --paths 600 --seconds 0.05 --json");
+            let report: serde_json::Value = serde_json::from_str(&site.run(&words).succeeds().concat()).unwrap();
+            assert!(report["shape"] == shape && report["lost"] == 0 && report["updates"] != 0, "{report}");
         }
     }
 }
