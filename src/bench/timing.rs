@@ -91,10 +91,16 @@ impl Pacer {
         }
     }
 
-    /// Waits, and gives the number to send at once: a count of probes, and the time.
+    /// Waits, and gives a probe.
     #[inline]
     pub fn next_probe(&mut self) -> u64 {
         self.wait();
+        self.probe()
+    }
+
+    /// A number to send at once, which holds a count of probes and the time.
+    #[inline]
+    pub fn probe(&mut self) -> u64 {
         self.sent += 1;
         (self.sent << CLOCK_BITS) | (nanos(ClockId::Monotonic) & CLOCK_MASK)
     }
@@ -122,7 +128,9 @@ impl Arrivals {
         let now = nanos(ClockId::Monotonic);
         let count = (probe >> CLOCK_BITS) as u16;
         let skipped = count.wrapping_sub(self.latest).wrapping_sub(1);
-        self.lost += u64::from(skipped);
+        if self.first.is_some() {
+            self.lost += u64::from(skipped);
+        }
         self.latest = count;
         let first = *self.first.get_or_insert(now);
         let elapsed = Duration::from_nanos(now - first);

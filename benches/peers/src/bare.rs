@@ -1,125 +1,363 @@
-//! A blocking TCP socket with nothing on top. A stream is sealed with AES-256-GCM and written once
-//! for each batch, and both ends keep each path's last number. A ping is 16 clear bytes.
+//! A TCP socket with nothing on top. Each batch is sealed with AES-256-GCM and written once.
+//!
+//! An update is a path's number in LEB128, a tag and a value. A record is its five numbers, packed.
+//! Both ends keep each path's last value, and the subscriber checks every update.
 
-use crate::measure::{Meter, Trips, ready};
-use crate::{Args, Half, Workload};
-use anyhow::{Context, Result};
+use crate::measure::{Delays, Meter, Trips, ready};
+use crate::schedule::{self, Cursor, Kind};
+use crate::{Args, Decimal, Half, Quote, Workload};
+use anyhow::{Context, Result, bail, ensure};
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
-use std::io::{BufReader, ErrorKind, Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::time::{Duration, UNIX_EPOCH};
 
 /// A batch of large values is written in pieces of about this size, which stay in the cache.
 const FRAME_BYTES: usize = 128 << 10;
+const LENGTH_BYTES: usize = 4;
+const SEAL_BYTES: usize = 16;
+/// Room for any update but a long string or a blob.
+const UPDATE_BYTES: usize = 64;
+
+/// A path's last value. Of a long string or a blob, only the start is kept.
+type Slot = [u8; 32];
 
 pub fn run(args: &Args) -> Result<()> {
-    let mut socket = match args.half {
-        Half::Subscriber => TcpStream::connect(args.address())?,
-        _ => TcpListener::bind(args.address()).inspect(|_| ready())?.accept()?.0,
-    };
-    socket.set_nodelay(true).and_then(|()| socket.set_nonblocking(args.idle == "spin"))?;
-    let key = LessSafeKey::new(
-        UnboundKey::new(&AES_256_GCM, &[1; 32]).ok().context("the key is refused")?,
-    );
+    let mut link = Link::open(args)?;
     match (args.workload, args.half) {
         (Workload::Ping, Half::Subscriber) => {
             let mut trips = Trips::new(args);
             loop {
                 trips.next();
-                socket.write_all(&[0; 16])?;
-                await_ping(&mut socket)?;
+                link.send_number(1)?;
+                link.receive_number()?;
             }
         }
         (Workload::Ping, _) => loop {
-            await_ping(&mut socket)?;
-            socket.write_all(&[0; 16])?;
+            let number = link.receive_number()?;
+            link.send_number(number)?;
         },
-        (_, Half::Subscriber) => receive(args, socket, &key),
-        _ => send(args, socket, &key),
+        (Workload::Latency, Half::Subscriber) => {
+            let mut delays = Delays::new(args);
+            loop {
+                delays.add(link.receive_number()?);
+            }
+        }
+        (Workload::Latency, _) => {
+            let mut pacer = args.pacer();
+            loop {
+                link.send_number(pacer.next_probe())?;
+            }
+        }
+        (_, Half::Subscriber) => receive(args, link),
+        _ => send(args, link),
     }
 }
 
-fn await_ping(socket: &mut TcpStream) -> Result<()> {
-    loop {
-        match socket.read(&mut [0; 16]) {
-            Err(cause) if cause.kind() == ErrorKind::WouldBlock => {}
-            length => return (length? == 16).then_some(()).context("the other half has gone"),
+/// Sealed frames, each after its length.
+struct Link {
+    socket: TcpStream,
+    key: LessSafeKey,
+    sent: u64,
+    received: u64,
+    inbox: Vec<u8>,
+    /// The part of the inbox that has come and has not been opened.
+    unread: std::ops::Range<usize>,
+}
+
+fn nonce(count: u64) -> Nonce {
+    let mut bytes = [0; 12];
+    bytes[..8].copy_from_slice(&count.to_le_bytes());
+    Nonce::assume_unique_for_key(bytes)
+}
+
+fn largest_frame(args: &Args) -> usize {
+    FRAME_BYTES + args.value_bytes() + UPDATE_BYTES + SEAL_BYTES
+}
+
+impl Link {
+    fn open(args: &Args) -> Result<Self> {
+        let socket = if args.half == Half::Subscriber {
+            TcpStream::connect(args.address())?
+        } else {
+            let listener = TcpListener::bind(args.address())?;
+            ready();
+            listener.accept()?.0
+        };
+        socket.set_nodelay(true)?;
+        // A sender with a rate or a stream only writes, and may block.
+        let reads = args.half == Half::Subscriber || args.workload == Workload::Ping;
+        socket.set_nonblocking(reads && args.spins())?;
+        let key = UnboundKey::new(&AES_256_GCM, &[1; 32]).ok().context("the key is refused")?;
+        let inbox = vec![0; 2 * largest_frame(args)];
+        Ok(Self { socket, key: LessSafeKey::new(key), sent: 0, received: 0, inbox, unread: 0..0 })
+    }
+
+    /// Sends `frame[LENGTH_BYTES..end]`. The length and the seal go around it, in place.
+    fn send(&mut self, frame: &mut [u8], end: usize) -> Result<()> {
+        self.sent += 1;
+        let body = &mut frame[LENGTH_BYTES..end];
+        let length = (body.len() + SEAL_BYTES) as u32;
+        let seal = self.key.seal_in_place_separate_tag(nonce(self.sent), Aad::empty(), body);
+        let seal = seal.ok().context("sealing failed")?;
+        frame[..LENGTH_BYTES].copy_from_slice(&length.to_le_bytes());
+        frame[end..end + SEAL_BYTES].copy_from_slice(seal.as_ref());
+        Ok(self.socket.write_all(&frame[..end + SEAL_BYTES])?)
+    }
+
+    fn receive(&mut self) -> Result<&[u8]> {
+        self.fill(LENGTH_BYTES)?;
+        let length = u32::from_le_bytes(Reader(&self.inbox[self.unread.clone()]).take()?) as usize;
+        self.fill(LENGTH_BYTES + length)?;
+        let start = self.unread.start + LENGTH_BYTES;
+        self.unread.start = start + length;
+        self.received += 1;
+        let sealed = &mut self.inbox[start..start + length];
+        let opened = self.key.open_in_place(nonce(self.received), Aad::empty(), sealed);
+        Ok(opened.ok().context("opening failed")?)
+    }
+
+    /// Reads until this many bytes are unread.
+    fn fill(&mut self, wanted: usize) -> Result<()> {
+        while self.unread.len() < wanted {
+            if self.unread.start > 0 {
+                self.inbox.copy_within(self.unread.clone(), 0);
+                self.unread = 0..self.unread.len();
+            }
+            match self.socket.read(&mut self.inbox[self.unread.end..]) {
+                Ok(0) => bail!("the other half has gone"),
+                Ok(count) => self.unread.end += count,
+                Err(cause) if cause.kind() == ErrorKind::WouldBlock => {}
+                Err(cause) => return Err(cause.into()),
+            }
+        }
+        Ok(())
+    }
+
+    fn send_number(&mut self, number: u64) -> Result<()> {
+        let mut frame = [0; UPDATE_BYTES];
+        let mut writer = Writer { frame: &mut frame, end: LENGTH_BYTES };
+        writer.head(0, Kind::U64);
+        writer.put(&number.to_le_bytes());
+        let end = writer.end;
+        self.send(&mut frame, end)
+    }
+
+    fn receive_number(&mut self) -> Result<u64> {
+        let mut reader = Reader(self.receive()?);
+        reader.path()?;
+        let [_tag] = reader.take()?;
+        Ok(u64::from_le_bytes(reader.take()?))
+    }
+}
+
+struct Writer<'a> {
+    frame: &'a mut [u8],
+    end: usize,
+}
+
+impl Writer<'_> {
+    #[inline(always)]
+    fn put(&mut self, bytes: &[u8]) {
+        self.frame[self.end..][..bytes.len()].copy_from_slice(bytes);
+        self.end += bytes.len();
+    }
+
+    #[inline(always)]
+    fn head(&mut self, mut path: u32, kind: Kind) {
+        while path >= 0x80 {
+            self.put(&[path as u8 | 0x80]);
+            path >>= 7;
+        }
+        self.put(&[path as u8, kind as u8]);
+    }
+
+    #[inline(always)]
+    fn keep(&mut self, last: &mut Slot, bytes: &[u8]) {
+        self.put(bytes);
+        last[..bytes.len()].copy_from_slice(bytes);
+    }
+
+    #[inline(always)]
+    fn value(&mut self, kind: Kind, number: u64, last: &mut Slot, long: &mut [u8]) {
+        match kind {
+            Kind::Bool => self.keep(last, &[u8::from(schedule::flag(number))]),
+            Kind::U8 | Kind::I8 => self.keep(last, &[number as u8]),
+            Kind::U16 | Kind::I16 => self.keep(last, &(number as u16).to_le_bytes()),
+            Kind::U32 | Kind::I32 => self.keep(last, &(number as u32).to_le_bytes()),
+            Kind::U64 | Kind::I64 => self.keep(last, &number.to_le_bytes()),
+            Kind::F32 => self.keep(last, &(schedule::float(number) as f32).to_le_bytes()),
+            Kind::F64 => self.keep(last, &schedule::float(number).to_le_bytes()),
+            Kind::Decimal => self.keep(last, &schedule::decimal(number).serialize()),
+            Kind::DateTime => {
+                let since = schedule::datetime(number).duration_since(UNIX_EPOCH);
+                self.keep(last, &pack_time(since.unwrap_or_default()));
+            }
+            Kind::Duration => self.keep(last, &pack_time(schedule::duration(number))),
+            Kind::ShortString => {
+                let text = schedule::short_string(number);
+                self.put(&[text.len() as u8]);
+                self.keep(last, text.as_bytes());
+            }
+            Kind::Record => self.keep(last, &pack_quote(&schedule::quote(number))),
+            Kind::String | Kind::Bytes => {
+                self.put(&(long.len() as u32).to_le_bytes());
+                self.put(schedule::long_value(long, number));
+                last[..8].copy_from_slice(&number.to_le_bytes());
+            }
         }
     }
 }
 
-fn nonces() -> impl FnMut() -> Nonce {
-    let mut count = 0u128;
-    move || {
-        count += 1;
-        Nonce::assume_unique_for_key(std::array::from_fn(|at| count.to_le_bytes()[at]))
+#[inline(always)]
+fn pack_time(time: Duration) -> [u8; 12] {
+    let mut bytes = [0; 12];
+    bytes[..8].copy_from_slice(&time.as_secs().to_le_bytes());
+    bytes[8..].copy_from_slice(&time.subsec_nanos().to_le_bytes());
+    bytes
+}
+
+#[inline(always)]
+fn unpack_time(bytes: [u8; 12]) -> Result<Duration> {
+    let mut reader = Reader(&bytes);
+    let seconds = u64::from_le_bytes(reader.take()?);
+    let nanos = u32::from_le_bytes(reader.take()?);
+    Ok(Duration::new(seconds, nanos))
+}
+
+#[inline(always)]
+fn pack_quote(quote: &Quote) -> [u8; 32] {
+    let mut bytes = [0; 32];
+    let mut writer = Writer { frame: &mut bytes, end: 0 };
+    writer.put(&quote.bid.to_le_bytes());
+    writer.put(&quote.ask.to_le_bytes());
+    writer.put(&quote.bid_size.to_le_bytes());
+    writer.put(&quote.ask_size.to_le_bytes());
+    writer.put(&quote.sequence.to_le_bytes());
+    bytes
+}
+
+#[inline(always)]
+fn unpack_quote(bytes: [u8; 32]) -> Result<Quote> {
+    let mut reader = Reader(&bytes);
+    let bid = f64::from_le_bytes(reader.take()?);
+    let ask = f64::from_le_bytes(reader.take()?);
+    let bid_size = u32::from_le_bytes(reader.take()?);
+    let ask_size = u32::from_le_bytes(reader.take()?);
+    let sequence = u64::from_le_bytes(reader.take()?);
+    Ok(Quote { bid, ask, bid_size, ask_size, sequence })
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    #[inline(always)]
+    fn take<const N: usize>(&mut self) -> Result<[u8; N]> {
+        Ok(self.slice(N)?.try_into()?)
+    }
+
+    #[inline(always)]
+    fn slice(&mut self, length: usize) -> Result<&'a [u8]> {
+        let Some((bytes, rest)) = self.0.split_at_checked(length) else {
+            bail!("a frame is cut short")
+        };
+        self.0 = rest;
+        Ok(bytes)
+    }
+
+    #[inline(always)]
+    fn path(&mut self) -> Result<u32> {
+        let mut path = 0;
+        let mut shift = 0;
+        loop {
+            let [byte] = self.take()?;
+            path |= u32::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Ok(path);
+            }
+            shift += 7;
+        }
+    }
+
+    #[inline(always)]
+    fn keep<const N: usize>(&mut self, last: &mut Slot) -> Result<[u8; N]> {
+        let bytes = self.take()?;
+        last[..N].copy_from_slice(&bytes);
+        Ok(bytes)
+    }
+
+    /// Reads a value, and gives whether it is that of the update with this number.
+    #[inline(always)]
+    fn check(&mut self, kind: Kind, number: u64, last: &mut Slot) -> Result<bool> {
+        Ok(match kind {
+            Kind::Bool => self.keep(last)? == [u8::from(schedule::flag(number))],
+            Kind::U8 | Kind::I8 => self.keep(last)? == [number as u8],
+            Kind::U16 | Kind::I16 => u16::from_le_bytes(self.keep(last)?) == number as u16,
+            Kind::U32 | Kind::I32 => u32::from_le_bytes(self.keep(last)?) == number as u32,
+            Kind::U64 | Kind::I64 => u64::from_le_bytes(self.keep(last)?) == number,
+            Kind::F32 => f32::from_le_bytes(self.keep(last)?) == schedule::float(number) as f32,
+            Kind::F64 => f64::from_le_bytes(self.keep(last)?) == schedule::float(number),
+            Kind::Decimal => schedule::is_decimal(Decimal::deserialize(self.keep(last)?), number),
+            Kind::DateTime => {
+                UNIX_EPOCH + unpack_time(self.keep(last)?)? == schedule::datetime(number)
+            }
+            Kind::Duration => unpack_time(self.keep(last)?)? == schedule::duration(number),
+            Kind::ShortString => {
+                let [length] = self.take()?;
+                let bytes = self.slice(length.into())?;
+                last[..bytes.len()].copy_from_slice(bytes);
+                str::from_utf8(bytes)? == schedule::short_string(number)
+            }
+            Kind::Record => unpack_quote(self.keep(last)?)? == schedule::quote(number),
+            Kind::String | Kind::Bytes => {
+                let length = u32::from_le_bytes(self.take()?);
+                let mut value = Reader(self.slice(length as usize)?);
+                value.keep(last)? == schedule::digits(number)
+            }
+        })
     }
 }
 
-fn send(args: &Args, mut socket: TcpStream, key: &LessSafeKey) -> Result<()> {
-    let (mut frame, mut nonce, padding) =
-        (vec![0; 4], nonces(), vec![b'x'; args.value_bytes() - 8]);
-    let mut write = |frame: &mut Vec<u8>| {
-        let tag = key
-            .seal_in_place_separate_tag(nonce(), Aad::empty(), &mut frame[4..])
-            .ok()
-            .context("sealing failed")?;
-        frame.extend_from_slice(tag.as_ref());
-        let length = frame.len() as u32 - 4;
-        frame[..4].copy_from_slice(&length.to_le_bytes());
-        socket.write_all(frame)?;
-        frame.truncate(4);
-        anyhow::Ok(())
-    };
-    let (mut last, mut number, mut path) = (vec![0.0; args.paths], 0.0f64, 0);
+fn send(args: &Args, mut link: Link) -> Result<()> {
+    let steps = args.stream.steps();
+    let mut cursor = Cursor::new(&steps);
+    let mut last = vec![Slot::default(); args.paths()];
+    let mut long = vec![b'x'; args.value_bytes()];
+    let mut frame = vec![0; largest_frame(args)];
     loop {
-        for _ in 0..args.batch {
-            if frame.len() >= FRAME_BYTES {
-                write(&mut frame)?;
+        let mut left = args.stream.batch;
+        while left > 0 {
+            let mut writer = Writer { frame: &mut frame, end: LENGTH_BYTES };
+            while left > 0 && writer.end < FRAME_BYTES {
+                let step = cursor.advance();
+                writer.head(step.path, step.kind);
+                writer.value(step.kind, cursor.number, &mut last[step.path as usize], &mut long);
+                left -= 1;
             }
-            number += 1.0;
-            last[path] = number;
-            let mut id = path;
-            while id >= 0x80 {
-                frame.push(id as u8 | 0x80);
-                id >>= 7;
-            }
-            frame.extend_from_slice(&[id as u8, 12]);
-            frame.extend_from_slice(&number.to_le_bytes());
-            if !padding.is_empty() {
-                frame.extend_from_slice(&padding);
-            }
-            path = if path + 1 == args.paths { 0 } else { path + 1 };
+            let end = writer.end;
+            link.send(&mut frame, end)?;
         }
-        std::hint::black_box(&last);
-        write(&mut frame)?;
+        std::hint::black_box(&mut last);
     }
 }
 
-fn receive(args: &Args, socket: TcpStream, key: &LessSafeKey) -> Result<()> {
-    let (mut socket, mut frame, mut nonce) =
-        (BufReader::with_capacity(256 << 10, socket), Vec::new(), nonces());
-    let (mut last, mut meter, size) = (vec![0.0; args.paths], Meter::new(args), args.value_bytes());
+fn receive(args: &Args, mut link: Link) -> Result<()> {
+    let steps = args.stream.steps();
+    let mut cursor = Cursor::new(&steps);
+    let mut last = vec![Slot::default(); args.paths()];
+    let mut meter = Meter::new(args);
     loop {
-        let mut length = [0; 4];
-        socket.read_exact(&mut length)?;
-        frame.resize(u32::from_le_bytes(length) as usize, 0);
-        socket.read_exact(&mut frame)?;
-        let (mut rest, mut count) = (
-            &*key
-                .open_in_place(nonce(), Aad::empty(), &mut frame)
-                .ok()
-                .context("opening failed")?,
-            0,
-        );
-        while !rest.is_empty() {
-            let (mut path, mut width) = (usize::from(rest[0] & 0x7f), 1);
-            while rest[width - 1] >= 0x80 {
-                (path, width) = (path | usize::from(rest[width] & 0x7f) << (7 * width), width + 1);
-            }
-            last[path] = f64::from_le_bytes(rest[width + 1..width + 9].try_into()?);
-            (rest, count) = (&rest[width + 1 + size..], count + 1);
+        let mut reader = Reader(link.receive()?);
+        let before = cursor.number;
+        while !reader.0.is_empty() {
+            let step = cursor.advance();
+            let path = reader.path()?;
+            let [tag] = reader.take()?;
+            ensure!(path == step.path && tag == step.kind as u8, "an update is out of place");
+            let is_right = reader.check(step.kind, cursor.number, &mut last[path as usize])?;
+            ensure!(is_right, "an update has the wrong value");
         }
-        std::hint::black_box(&last);
-        meter.add(count);
+        std::hint::black_box(&mut last);
+        meter.add(cursor.number - before);
     }
 }

@@ -3,6 +3,8 @@
 //! `cargo xtask compare` runs it. A server or a publisher prints one JSON object when it is ready,
 //! and a subscriber prints its figures.
 
+#[cfg(feature = "aeron")]
+mod aeron;
 mod bare;
 mod counter;
 #[cfg(feature = "libraries")]
@@ -11,6 +13,10 @@ mod measure;
 mod nats;
 #[cfg(feature = "libraries")]
 mod netidx;
+#[path = "../../../src/bench/schedule.rs"]
+mod schedule;
+#[path = "../../../src/bench/timing.rs"]
+mod timing;
 #[cfg(feature = "libraries")]
 mod zenoh;
 #[cfg(feature = "libraries")]
@@ -18,10 +24,22 @@ mod zeromq;
 
 use anyhow::{Result, bail};
 use clap::{Parser, ValueEnum};
+use rust_decimal::Decimal;
 use std::time::Duration;
+use timing::Pacer;
 
 /// No half outlives this, whatever becomes of the program that started it.
 const LIFETIME: Duration = Duration::from_secs(300);
+
+/// The record of the stream workload.
+#[derive(PartialEq)]
+struct Quote {
+    bid: f64,
+    ask: f64,
+    bid_size: u32,
+    ask_size: u32,
+    sequence: u64,
+}
 
 #[derive(Parser)]
 struct Args {
@@ -32,16 +50,16 @@ struct Args {
     port: u16,
     #[arg(long, default_value_t = 3.0)]
     seconds: f64,
-    #[arg(long, alias = "count", default_value_t = 1000)]
-    paths: usize,
-    #[arg(long, default_value_t = 1000)]
-    batch: usize,
-    /// f64, string:BYTES or bytes:BYTES
-    #[arg(long, default_value = "f64")]
-    value: String,
+    /// ZeroMQ, NATS, Zenoh and Aeron carry plain bytes, and only the size of a value applies to them
+    #[command(flatten)]
+    stream: schedule::Stream,
+    /// For names: how many
+    #[arg(long)]
+    count: Option<u32>,
     #[arg(long, default_value = "sleep")]
     idle: String,
-    #[arg(long)]
+    /// For latency: probes a second
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     rate: Option<u32>,
     #[arg(long, default_value_t = 1)]
     subscribers: usize,
@@ -52,7 +70,8 @@ struct Args {
     /// For netidx: the service principal
     #[arg(long)]
     kerberos: Option<String>,
-    /// The system's other way to run: netidx on one thread, or Zenoh's low-latency transport
+    /// The system's other way to run: netidx on one thread, Zenoh's low-latency transport, or
+    /// iceoryx2's requests and responses
     #[arg(long)]
     alternative: bool,
 }
@@ -67,6 +86,7 @@ enum Half {
 #[derive(ValueEnum, Clone, Copy, PartialEq)]
 enum Workload {
     Stream,
+    Latency,
     Fanout,
     Ping,
     Names,
@@ -77,16 +97,24 @@ impl Args {
         format!("127.0.0.1:{}", self.port)
     }
 
-    fn value_bytes(&self) -> usize {
-        self.value.split_once(':').and_then(|(_, size)| size.parse().ok()).unwrap_or(8)
+    fn time(&self) -> Duration {
+        Duration::from_secs_f64(self.seconds)
     }
 
-    /// The paths of each batch in turn, without end.
-    fn batches(&self) -> impl Iterator<Item = impl Iterator<Item = usize>> {
-        let (paths, batch) = (self.paths, self.batch);
-        (0..).map(move |number| {
-            (number * batch % paths..paths).chain((0..paths).cycle()).take(batch)
-        })
+    fn paths(&self) -> usize {
+        self.count.unwrap_or(self.stream.paths()) as usize
+    }
+
+    fn value_bytes(&self) -> usize {
+        self.stream.long_bytes().unwrap_or(size_of::<f64>())
+    }
+
+    fn spins(&self) -> bool {
+        self.idle == "spin"
+    }
+
+    fn pacer(&self) -> Pacer {
+        Pacer::new(self.rate.unwrap_or(timing::usual_rate(self.spins())), self.spins())
     }
 
     /// The same choice as `taut bench fanout` makes.
@@ -105,6 +133,10 @@ fn main() -> Result<()> {
         std::process::exit(1)
     });
     match args.system.as_str() {
+        #[cfg(feature = "aeron")]
+        "aeron-ipc" => aeron::run(&args, aeron::Medium::Ipc),
+        #[cfg(feature = "aeron")]
+        "aeron-udp" => aeron::run(&args, aeron::Medium::Udp),
         "bare" => bare::run(&args),
         "counter" => counter::run(&args),
         "nats" => nats::run(&args),

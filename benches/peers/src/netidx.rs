@@ -1,14 +1,15 @@
 //! netidx, anonymous or with Kerberos. Its subscribers keep no last value, which is its faster mode.
 
-use crate::measure::{Meter, Trips, finish};
+use crate::measure::{Delays, Meter, Trips, finish};
+use crate::schedule::{self, Cursor, Kind};
 use crate::{Args, Half, Workload};
 use anyhow::Result;
 use futures::{StreamExt, channel::mpsc};
 use netidx::config::Config;
 use netidx::path::Path;
-use netidx::publisher::{DesiredAuth, PublisherBuilder, Value};
+use netidx::publisher::{DesiredAuth, Publisher, PublisherBuilder, Val, Value};
 use netidx::resolver_server::{self, Server};
-use netidx::subscriber::{Subscriber, UpdatesFlags};
+use netidx::subscriber::{Event, Subscriber, UpdatesFlags};
 use serde_json::json;
 use std::time::Instant;
 use tokio::runtime::Builder;
@@ -59,14 +60,13 @@ async fn serve(args: &Args, auth: serde_json::Value) -> Result<()> {
 }
 
 async fn publish(args: &Args, config: Config, auth: DesiredAuth) -> Result<()> {
-    let (began, publisher) = (
-        Instant::now(),
-        PublisherBuilder::new(config).desired_auth(auth).max_clients(4096).build().await?,
-    );
+    let began = Instant::now();
+    let publisher =
+        PublisherBuilder::new(config).desired_auth(auth).max_clients(4096).build().await?;
     let paths =
-        (0..args.paths).map(|at| publisher.publish(name(at), 0.0)).collect::<Result<Vec<_>>>()?;
-    let (start, (sender, mut writes)) =
-        (publisher.publish("/start".into(), 0.0)?, mpsc::channel(3));
+        (0..args.paths()).map(|at| publisher.publish(name(at), 0.0)).collect::<Result<Vec<_>>>()?;
+    let start = publisher.publish("/start".into(), 0.0)?;
+    let (sender, mut writes) = mpsc::channel(3);
     publisher.writes(start.id(), sender);
     publisher.flushed().await;
     println!("{}", json!({ "publish_seconds": began.elapsed().as_secs_f64() }));
@@ -78,33 +78,90 @@ async fn publish(args: &Args, config: Config, auth: DesiredAuth) -> Result<()> {
         requests.drain(..).for_each(|request| start.update(&mut batch, request.value));
         batch.commit(None).await;
     }
-    // A clone of these shares their bytes.
-    let large = match args.value.split(':').next() {
-        Some("string") => Some(Value::from("x".repeat(args.value_bytes()))),
-        Some("bytes") => Some(Value::Bytes(
-            vec![b'x'; args.value_bytes()].into_iter().collect::<bytes::Bytes>().into(),
-        )),
-        _ => None,
-    };
-    let mut number = 0.0;
-    for some in args.batches() {
+    if args.workload == Workload::Latency {
+        send_probes(args, &publisher, &start).await
+    } else {
+        send_stream(args, &publisher, &paths).await
+    }
+}
+
+async fn send_probes(args: &Args, publisher: &Publisher, path: &Val) -> Result<()> {
+    let mut pacer = args.pacer();
+    loop {
+        // Tokio's own timers are too coarse, and its thread must stay free to send.
+        let waiting = tokio::task::spawn_blocking(move || {
+            pacer.wait();
+            pacer
+        });
+        pacer = waiting.await?;
         let mut batch = publisher.start_batch();
-        for path in some {
-            number += 1.0;
-            paths[path].update(&mut batch, large.clone().unwrap_or(Value::F64(number)));
+        path.update(&mut batch, pacer.probe());
+        batch.commit(None).await;
+    }
+}
+
+async fn send_stream(args: &Args, publisher: &Publisher, paths: &[Val]) -> Result<()> {
+    let steps = args.stream.steps();
+    let mut cursor = Cursor::new(&steps);
+    let text = "x".repeat(args.value_bytes());
+    let long = if steps[0].kind == Kind::Bytes {
+        Value::from(bytes::Bytes::from(text))
+    } else {
+        Value::from(text)
+    };
+    loop {
+        let mut batch = publisher.start_batch();
+        for _ in 0..args.stream.batch {
+            let step = cursor.advance();
+            paths[step.path as usize].update(&mut batch, value(step.kind, cursor.number, &long));
         }
         batch.commit(None).await;
         tokio::task::yield_now().await;
     }
-    Ok(())
+}
+
+#[inline(always)]
+fn value(kind: Kind, number: u64, long: &Value) -> Value {
+    match kind {
+        Kind::Bool => schedule::flag(number).into(),
+        Kind::U8 => Value::U8(number as u8),
+        Kind::I8 => Value::I8(number as i8),
+        Kind::U16 => Value::U16(number as u16),
+        Kind::I16 => Value::I16(number as i16),
+        Kind::U32 => Value::U32(number as u32),
+        Kind::I32 => Value::I32(number as i32),
+        Kind::U64 => Value::U64(number),
+        Kind::I64 => Value::I64(number as i64),
+        Kind::F32 => Value::F32(schedule::float(number) as f32),
+        Kind::F64 => Value::F64(schedule::float(number)),
+        Kind::Decimal => schedule::decimal(number).into(),
+        Kind::DateTime => chrono::DateTime::<chrono::Utc>::from(schedule::datetime(number)).into(),
+        Kind::Duration => schedule::duration(number).into(),
+        Kind::ShortString => schedule::short_string(number).into(),
+        Kind::Record => {
+            // An array has no names, and is the cheapest that netidx has.
+            let quote = schedule::quote(number);
+            let fields = [
+                Value::F64(quote.bid),
+                Value::F64(quote.ask),
+                Value::U32(quote.bid_size),
+                Value::U32(quote.ask_size),
+                Value::U64(quote.sequence),
+            ];
+            Value::Array(fields.into())
+        }
+        // A clone shares its bytes.
+        Kind::String | Kind::Bytes => long.clone(),
+    }
 }
 
 async fn subscribe(args: &Args, config: Config, auth: DesiredAuth) -> Result<()> {
-    let (began, (sender, mut updates), mut held) =
-        (Instant::now(), mpsc::channel(3 * args.subscribers), Vec::new());
+    let began = Instant::now();
+    let (sender, mut updates) = mpsc::channel(3 * args.subscribers);
+    let mut held = Vec::new();
     for at in 0..args.subscribers {
         let subscriber = Subscriber::new(config.clone(), auth.clone())?;
-        let paths: Vec<_> = (0..args.paths)
+        let paths: Vec<_> = (0..args.paths())
             .filter(|&path| args.takes(at, path))
             .map(|path| subscriber.subscribe(name(path)))
             .collect();
@@ -125,8 +182,8 @@ async fn subscribe(args: &Args, config: Config, auth: DesiredAuth) -> Result<()>
     for (subscriber, _) in &held {
         subscriber.flush().await;
     }
-    let (mut meter, mut trips) = (Meter::new(args), Trips::new(args));
     if args.workload == Workload::Ping {
+        let mut trips = Trips::new(args);
         loop {
             trips.next();
             start.write(Value::F64(1.0));
@@ -134,8 +191,19 @@ async fn subscribe(args: &Args, config: Config, auth: DesiredAuth) -> Result<()>
         }
     }
     start.write(Value::Null);
+    if args.workload == Workload::Latency {
+        let mut delays = Delays::new(args);
+        while let Some(batch) = updates.next().await {
+            for (_, event) in batch.iter() {
+                if let Event::Update(Value::U64(probe)) = event {
+                    delays.add(*probe);
+                }
+            }
+        }
+    }
+    let mut meter = Meter::new(args);
     while let Some(batch) = updates.next().await {
-        meter.add(batch.len());
+        meter.add(batch.len() as u64);
     }
     Ok(())
 }

@@ -1,13 +1,18 @@
-//! Zenoh, peer to peer over TCP, with declared publishers, blocking congestion control and callbacks.
+//! Zenoh, peer to peer over TCP, with blocking congestion control and callbacks.
+//!
+//! Each key has a publisher and a subscriber that declare it. A message then carries only the key's
+//! number, and neither end matches a pattern.
 
-use crate::measure::{Meter, Trips, ready};
+use crate::measure::{Delays, Meter, Trips, ready};
+use crate::schedule::Cursor;
 use crate::{Args, Half, Workload};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 use zenoh::bytes::ZBytes;
+use zenoh::pubsub::Publisher;
 use zenoh::qos::CongestionControl;
+use zenoh::sample::Sample;
 use zenoh::{Config, Result, Session, Wait};
-
-/// Beyond this many paths, declaring each publisher takes longer than the run.
-const MOST_DECLARED: usize = 10_000;
 
 fn open(args: &Args) -> Result<Session> {
     let mut config = Config::default();
@@ -30,73 +35,101 @@ fn open(args: &Args) -> Result<Session> {
     zenoh::open(config).wait()
 }
 
+fn publish(args: &Args, session: &Session, key: &str) -> Result<Publisher<'static>> {
+    let is_urgent = matches!(args.workload, Workload::Ping | Workload::Latency);
+    session
+        .declare_publisher(key.to_owned())
+        .congestion_control(CongestionControl::Block)
+        .express(is_urgent)
+        .wait()
+}
+
+fn await_subscriber(publisher: &Publisher<'_>) -> Result<()> {
+    while !publisher.matching_status().wait()?.matching() {
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    Ok(())
+}
+
+fn subscribe(
+    session: &Session,
+    key: &str,
+    each: impl Fn(Sample) + Send + Sync + 'static,
+) -> Result<()> {
+    let key = session.declare_keyexpr(key.to_owned()).wait()?;
+    session.declare_subscriber(key).callback(each).background().wait()
+}
+
 pub fn run(args: &Args) -> Result<()> {
-    let (session, is_ping) = (open(args)?, args.workload == Workload::Ping);
-    let declare = |key: String| {
-        session
-            .declare_publisher(key)
-            .congestion_control(CongestionControl::Block)
-            .express(is_ping)
-            .wait()
-    };
-    let payload = ZBytes::from(vec![b'x'; args.value_bytes()]);
-    match (is_ping, args.half) {
-        (true, Half::Subscriber) => {
-            let (back, there, mut trips) = (
-                session.declare_subscriber("back").wait()?,
-                declare("there".into())?,
-                Trips::new(args),
-            );
-            while !there.matching_status().wait()?.matching() {
-                std::thread::yield_now();
-            }
-            loop {
-                trips.next();
-                there.put(payload.clone()).wait()?;
-                back.recv()?;
-            }
+    let session = open(args)?;
+    match (args.workload, args.half) {
+        (Workload::Ping, Half::Subscriber) => ping(args, &session)?,
+        (Workload::Ping, _) => {
+            let back = publish(args, &session, "back")?;
+            subscribe(&session, "there", move |sample| {
+                back.put(sample.payload().clone()).wait().expect("the session is open");
+            })?;
+            ready();
         }
-        (true, _) => {
-            let back = declare("back".into())?;
-            let echo = move |sample: zenoh::sample::Sample| {
-                drop(back.put(sample.payload().clone()).wait())
-            };
-            session
-                .declare_subscriber("there")
-                .callback(echo)
-                .background()
-                .wait()
-                .map(|()| ready())?;
+        (Workload::Latency, Half::Subscriber) => {
+            let delays = Mutex::new(Delays::new(args));
+            subscribe(&session, "probes", move |sample| {
+                let probe = sample.payload().to_bytes()[..].try_into().expect("it has eight bytes");
+                delays.lock().expect("no callback panics").add(u64::from_le_bytes(probe));
+            })?;
         }
-        (false, Half::Subscriber) => {
-            let mut meter = Meter::new(args);
-            session
-                .declare_subscriber("m/*")
-                .callback_mut(move |_| meter.add(1))
-                .background()
-                .wait()?;
-        }
-        (false, _) => {
-            let declared = if args.paths > MOST_DECLARED { 1 } else { args.paths };
-            let publishers = (0..declared)
-                .map(|path| declare(format!("m/{path}")))
-                .collect::<Result<Vec<_>>>()
-                .inspect(|_| ready())?;
-            while !publishers[0].matching_status().wait()?.matching() {
-                std::thread::sleep(std::time::Duration::from_millis(10));
-            }
-            for path in args.batches().flatten() {
-                match publishers.get(path) {
-                    Some(publisher) => publisher.put(payload.clone()).wait()?,
-                    None => session
-                        .put(format!("m/{path}"), payload.clone())
-                        .congestion_control(CongestionControl::Block)
-                        .wait()?,
-                }
+        (Workload::Latency, _) => send_probes(args, &session)?,
+        (_, Half::Subscriber) => {
+            let meter = Arc::new(Mutex::new(Meter::new(args)));
+            for path in 0..args.paths() {
+                let meter = meter.clone();
+                subscribe(&session, &format!("m/{path}"), move |_| {
+                    meter.lock().expect("no callback panics").add(1);
+                })?;
             }
         }
+        _ => send_stream(args, &session)?,
     }
     loop {
         std::thread::park();
+    }
+}
+
+fn ping(args: &Args, session: &Session) -> Result<()> {
+    let back = session.declare_subscriber("back").wait()?;
+    let there = publish(args, session, "there")?;
+    await_subscriber(&there)?;
+    let payload = ZBytes::from(vec![b'x'; args.value_bytes()]);
+    let mut trips = Trips::new(args);
+    loop {
+        trips.next();
+        there.put(payload.clone()).wait()?;
+        back.recv()?;
+    }
+}
+
+fn send_probes(args: &Args, session: &Session) -> Result<()> {
+    let publisher = publish(args, session, "probes")?;
+    ready();
+    await_subscriber(&publisher)?;
+    let mut pacer = args.pacer();
+    loop {
+        publisher.put(pacer.next_probe().to_le_bytes()).wait()?;
+    }
+}
+
+fn send_stream(args: &Args, session: &Session) -> Result<()> {
+    let publishers = (0..args.paths())
+        .map(|path| publish(args, session, &format!("m/{path}")))
+        .collect::<Result<Vec<_>>>()?;
+    ready();
+    for publisher in &publishers {
+        await_subscriber(publisher)?;
+    }
+    let payload = ZBytes::from(vec![b'x'; args.value_bytes()]);
+    let steps = args.stream.steps();
+    let mut cursor = Cursor::new(&steps);
+    loop {
+        publishers[cursor.advance().path as usize].put(payload.clone()).wait()?;
     }
 }
