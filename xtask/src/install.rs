@@ -1,7 +1,8 @@
 //! Installing what the tasks need beyond Rust and a C compiler.
 
 use anyhow::{Result, ensure};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 use xtask::shell::{self, command, has_program, read, run};
 
 pub const KERBEROS: &[&str] =
@@ -42,6 +43,17 @@ pub fn node_modules() -> Result<PathBuf> {
         run(&mut command("npm install --no-package-lock --no-audit --no-fund"))?;
     }
     Ok(shell::project().join("node_modules/.bin"))
+}
+
+/// Installs CMake's own Python package in `folder`, and gives its program. Debian's is too old for Aeron.
+pub fn cmake(folder: &Path) -> Result<PathBuf> {
+    let program = folder.join("bin/cmake");
+    if !program.is_file() {
+        packages(&["python3-venv"])?;
+        run(command("python3 -m venv").arg(folder))?;
+        run(Command::new(folder.join("bin/pip")).args(["install", "--quiet", "cmake==3.31.*"]))?;
+    }
+    Ok(program)
 }
 
 /// The name of this machine's target.

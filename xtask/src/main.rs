@@ -19,7 +19,8 @@ const USAGE: &str = "usage: cargo xtask TASK
   lint extras      the same for the peers, whose libraries take minutes
   prepare          install what a build with Kerberos needs
   compare [SECTION…] [--rounds N] [--seconds N]
-                   measure Tautline beside its peers, and write docs/performance.md
+                   measure Tautline beside its peers, and write those sections of
+                   docs/performance.md; `speed` stands for the first six
   simulate SEEDS   run the simulation for a number of seeds, or for FROM..TO
   chaos [MINUTES]  kill, freeze and partition a real cluster under a stream
   limits [FILTER]  try every limit at its full size, which takes 10 GiB of memory
@@ -116,10 +117,12 @@ fn prepare() -> Result<()> {
 fn lint_extras() -> Result<()> {
     prepare()?;
     run(&mut compare::peers("fmt --check"))?;
-    // A check links nothing, so ZeroMQ's C++ need not be built.
+    // A check links nothing, so ZeroMQ's C++ and Aeron need not be built.
     let no_zmq = format!("target.{}.zmq.rustc-link-lib=[]", install::host()?);
-    run(compare::peers("clippy --locked --config profile.dev.debug=false --config")
-        .args([&no_zmq, "--", "-D", "warnings"]))
+    run(compare::peers(
+        "clippy --locked --features aeron --config profile.dev.debug=false --config",
+    )
+    .args([&no_zmq, "--", "-D", "warnings"]))
 }
 
 fn in_realm(words: &[String]) -> Result<()> {

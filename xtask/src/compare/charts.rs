@@ -30,52 +30,39 @@ fn write(name: &str, title: &str, height: f64, body: &str) -> Result<()> {
     Ok(std::fs::write(xtask::shell::project().join(format!("docs/{name}.svg")), svg)?)
 }
 
-pub fn bars(name: &str, title: &str, bars: &[(&str, f64)]) -> Result<()> {
-    let ((ticks, share), bottom, mut body) = (
-        scale(bars.iter().map(|&(_, figure)| figure).chain([1.0])),
-        48.0 + 28.0 * bars.len() as f64,
-        String::new(),
-    );
+pub fn bars(name: &str, title: &str, bars: &[(String, f64)]) -> Result<()> {
+    let (ticks, share) = scale(bars.iter().map(|&(_, figure)| figure).chain([1.0]));
+    let bottom = 48.0 + 28.0 * bars.len() as f64;
     let x = |figure| 170.0 + 490.0 * share(figure);
+    let mut body = String::new();
     for tick in ticks {
-        body += &format!(
-            "<path d='M{:.0} 42V{bottom}' stroke='#e5e7eb'/>\n{}",
-            x(tick),
-            text(x(tick), bottom + 16.0, "middle", &tick.to_string())
-        );
+        body += &format!("<path d='M{:.0} 42V{bottom}' stroke='#e5e7eb'/>\n", x(tick));
+        body += &text(x(tick), bottom + 16.0, "middle", &tick.to_string());
     }
-    for (&(name, cost), row) in bars.iter().zip(0..) {
-        let (y, colour) =
-            (48.0 + 28.0 * f64::from(row), if name.starts_with("Tautline") { OURS } else { GREY });
-        body += &format!(
-            "<rect x='170' y='{y}' width='{:.0}' height='20' fill='{colour}'/>\n",
-            x(cost) - 170.0
-        );
-        body += &(text(162.0, y + 15.0, "end", name)
-            + &text(x(cost) + 6.0, y + 15.0, "start", &figure(cost)));
+    for (row, (name, cost)) in bars.iter().enumerate() {
+        let y = 48.0 + 28.0 * row as f64;
+        let colour = if name.starts_with("Tautline") { OURS } else { GREY };
+        let width = x(*cost) - 170.0;
+        body +=
+            &format!("<rect x='170' y='{y}' width='{width:.0}' height='20' fill='{colour}'/>\n");
+        body += &text(162.0, y + 15.0, "end", name);
+        body += &text(x(*cost) + 6.0, y + 15.0, "start", &figure(*cost));
     }
     write(name, &format!("{title} (log scale; less is better)"), bottom + 30.0, &body)
 }
 
-pub fn lines(name: &str, title: &str, steps: &[&str], series: &[(&str, Vec<f64>)]) -> Result<()> {
-    let ((ticks, share), mut others, mut body) = (
-        scale(series.iter().flat_map(|(_, figures)| figures).copied()),
-        OTHERS.iter().cycle(),
-        String::new(),
-    );
-    let (x, y) = (
-        |step: usize| 70.0 + 420.0 * step as f64 / (steps.len() - 1) as f64,
-        |figure| 330.0 - 280.0 * share(figure),
-    );
+pub fn lines(name: &str, title: &str, steps: &[&str], series: &[(String, Vec<f64>)]) -> Result<()> {
+    let (ticks, share) = scale(series.iter().flat_map(|(_, figures)| figures).copied());
+    let x = |step: usize| 70.0 + 420.0 * step as f64 / (steps.len() - 1) as f64;
+    let y = |figure| 330.0 - 280.0 * share(figure);
+    let mut others = OTHERS.iter().cycle();
+    let mut body = String::new();
     for tick in ticks {
-        body += &format!(
-            "<path d='M70 {:.0}H490' stroke='#e5e7eb'/>\n{}",
-            y(tick),
-            text(62.0, y(tick) + 4.0, "end", &tick.to_string())
-        );
+        body += &format!("<path d='M70 {:.0}H490' stroke='#e5e7eb'/>\n", y(tick));
+        body += &text(62.0, y(tick) + 4.0, "end", &tick.to_string());
     }
     body.extend(steps.iter().enumerate().map(|(step, name)| text(x(step), 350.0, "middle", name)));
-    for ((name, figures), row) in series.iter().zip(0..) {
+    for (row, (name, figures)) in series.iter().enumerate() {
         let colour = if name.starts_with("Tautline") {
             OURS
         } else if name.starts_with("Bare") {
@@ -83,22 +70,17 @@ pub fn lines(name: &str, title: &str, steps: &[&str], series: &[(&str, Vec<f64>)
         } else {
             others.next().unwrap_or(&GREY)
         };
-        let pen = format!(
-            "fill='none' stroke='{colour}' stroke-width='2' stroke-dasharray='{}'",
-            if name.contains("spinning") { "5 3" } else { "none" }
-        );
-        let (points, legend): (String, _) = (
-            figures
-                .iter()
-                .enumerate()
-                .map(|(step, &figure)| format!("{:.0},{:.0} ", x(step), y(figure)))
-                .collect(),
-            60.0 + 24.0 * f64::from(row),
-        );
-        body += &format!(
-            "<polyline points='{points}' {pen}/>\n<path d='M515 {legend}h28' {pen}/>\n{}",
-            text(550.0, legend + 4.0, "start", name)
-        );
+        let dashes = if name.ends_with("shm") { "5 3" } else { "none" };
+        let pen =
+            format!("fill='none' stroke='{colour}' stroke-width='2' stroke-dasharray='{dashes}'");
+        let mut points = String::new();
+        for (step, &figure) in figures.iter().enumerate() {
+            points += &format!("{:.0},{:.0} ", x(step), y(figure));
+        }
+        let legend = 60.0 + 24.0 * row as f64;
+        body += &format!("<polyline points='{points}' {pen}/>\n");
+        body += &format!("<path d='M515 {legend}h28' {pen}/>\n");
+        body += &text(550.0, legend + 4.0, "start", name);
     }
     write(name, &format!("{title} (log scale)"), 366.0, &body)
 }

@@ -1,14 +1,15 @@
 //! Running some systems on some workloads, in turn and several times, and laying out the figures.
 
 use super::runs::{Report, Runner};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use std::collections::HashMap;
 
 /// A name for the reader, and the words for the runner.
 pub type Named<'a> = (&'a str, &'a str);
 
-/// A workload with this in it runs beside the same system's stream, in two more processes.
-pub const BESIDE_A_STREAM: &str = "--beside-a-stream";
+/// A workload with this in it is one of many that are alike, and runs for a share of the time.
+pub const BRIEF: &str = "--brief";
+const BRIEF_SHARE: f64 = 0.4;
 /// One with this takes so long to set up that it runs only once.
 pub const ONCE: &str = "--once";
 
@@ -22,10 +23,10 @@ pub struct Bench {
 }
 
 pub struct Grid<'a> {
-    pub systems: &'a [Named<'a>],
-    pub workloads: &'a [Named<'a>],
+    systems: Vec<Named<'a>>,
+    workloads: Vec<Named<'a>>,
     /// By system and workload.
-    reports: Vec<Vec<Vec<Report>>>,
+    reports: HashMap<(Named<'a>, Named<'a>), Vec<Report>>,
 }
 
 impl Bench {
@@ -41,62 +42,65 @@ impl Bench {
 
     /// Tries both ways of the peers that have two, on the plain workload, and keeps the faster.
     fn tuned(&mut self, system: &str, workload: &str) -> Result<String> {
-        let kind = if workload.starts_with("ping") { "ping" } else { "stream" };
-        let key = (system.to_owned(), kind.to_owned());
-        if !self.tunings.contains_key(&key)
-            && (system.starts_with("netidx") || system.starts_with("zenoh"))
-        {
-            let cost = |words: &str| {
-                self.runner.measure(words, &format!("{kind} --seconds {}", self.seconds)).map(
-                    |report| {
-                        report
-                            .get("p50_ns")
-                            .or(report.get("ns_per_update"))
-                            .and_then(|cost| cost.as_f64())
-                    },
-                )
-            };
-            let other = format!("{system} --alternative");
-            let better = if cost(&other)? < cost(system)? { other } else { system.into() };
-            self.tunings.insert(key.clone(), better);
+        if !system.starts_with("netidx") && !system.starts_with("zenoh") {
+            return Ok(system.into());
         }
-        Ok(self.tunings.get(&key).map_or(system, String::as_str).into())
+        let (plain, figure) = match workload.split(' ').next() {
+            Some(name @ ("ping" | "latency")) => (name, "p50_ns"),
+            _ => ("stream", "ns_per_update"),
+        };
+        let key = (system.to_owned(), plain.to_owned());
+        if let Some(better) = self.tunings.get(&key) {
+            return Ok(better.clone());
+        }
+        let cost = |way: &str| {
+            let report =
+                self.runner.measure(way, &format!("{plain} --seconds {}", self.seconds))?;
+            report.get(figure).and_then(|cost| cost.as_f64()).context("a figure is missing")
+        };
+        let other = format!("{system} --alternative");
+        let better = if cost(&other)? < cost(system)? { other } else { system.into() };
+        self.tunings.insert(key, better.clone());
+        Ok(better)
     }
 
-    pub fn grid<'a>(
+    /// Runs every system on every workload.
+    pub fn grid<'a>(&mut self, systems: &[Named<'a>], workloads: &[Named<'a>]) -> Result<Grid<'a>> {
+        self.some(systems, workloads, |_, _| true)
+    }
+
+    /// Runs each system on the workloads for which `runs(system, workload)` holds.
+    pub fn some<'a>(
         &mut self,
-        systems: &'a [Named<'a>],
-        workloads: &'a [Named<'a>],
+        systems: &[Named<'a>],
+        workloads: &[Named<'a>],
+        runs: impl Fn(Named<'a>, Named<'a>) -> bool,
     ) -> Result<Grid<'a>> {
-        let mut reports = vec![vec![Vec::new(); workloads.len()]; systems.len()];
-        for (column, &(title, workload)) in workloads.iter().enumerate() {
-            let words = format!(
-                "{} --seconds {}",
-                workload.replace(BESIDE_A_STREAM, "").replace(ONCE, ""),
-                self.seconds
-            );
-            for (row, &(name, system)) in (0..if workload.contains(ONCE) { 1 } else { self.rounds })
-                .flat_map(|_| systems.iter().enumerate())
-            {
-                eprintln!("{title}: {name}");
-                let (tuned, for_stream) = (
-                    self.tuned(system, workload)?,
-                    self.tuned(&system.replace("--idle spin", ""), "stream")?,
-                );
-                let _stream = workload
-                    .contains(BESIDE_A_STREAM)
-                    .then(|| self.runner.background(&for_stream, "stream --seconds 120"))
-                    .transpose()?;
-                let report = self.runner.measure(&tuned, &words)?;
-                self.machine = report
-                    .get("machine")
-                    .and_then(|machine| machine.as_str())
-                    .unwrap_or(&self.machine)
-                    .into();
-                reports[row][column].push(report);
+        let mut reports: HashMap<_, Vec<_>> = HashMap::new();
+        for &workload in workloads {
+            let rounds = if workload.1.contains(ONCE) { 1 } else { self.rounds };
+            for _ in 0..rounds {
+                for &system in systems {
+                    if runs(system, workload) {
+                        let report = self.measure(system, workload)?;
+                        reports.entry((system, workload)).or_default().push(report);
+                    }
+                }
             }
         }
-        Ok(Grid { systems, workloads, reports })
+        Ok(Grid { systems: systems.into(), workloads: workloads.into(), reports })
+    }
+
+    fn measure(&mut self, system: Named<'_>, (title, words): Named<'_>) -> Result<Report> {
+        eprintln!("{title}: {}", system.0);
+        let seconds = if words.contains(BRIEF) { self.seconds * BRIEF_SHARE } else { self.seconds };
+        let words = words.replace(BRIEF, "").replace(ONCE, "");
+        let tuned = self.tuned(system.1, &words)?;
+        let report = self.runner.measure(&tuned, &format!("{words} --seconds {seconds:.3}"))?;
+        if let Some(machine) = report.get("machine").and_then(|machine| machine.as_str()) {
+            self.machine = machine.into();
+        }
+        Ok(report)
     }
 }
 
@@ -116,23 +120,46 @@ pub fn table(
     [line(head), rule].into_iter().chain(rows.into_iter().map(line)).collect()
 }
 
-impl Grid<'_> {
-    fn sorted(&self, system: usize, workload: usize, key: &str) -> Vec<f64> {
-        let mut figures: Vec<_> = self.reports[system][workload]
-            .iter()
-            .filter_map(|report| report.get(key)?.as_f64())
-            .collect();
+/// The corner of a table, and then the titles of its columns.
+fn head<'a>(corner: &'a str, columns: &[Named<'a>]) -> Vec<&'a str> {
+    let mut head = vec![corner];
+    head.extend(columns.iter().map(|(title, _)| title));
+    head
+}
+
+fn row(title: &str, cells: impl Iterator<Item = String>) -> Vec<String> {
+    let mut row = vec![title.into()];
+    row.extend(cells);
+    row
+}
+
+impl<'a> Grid<'a> {
+    fn sorted(&self, system: Named<'a>, workload: Named<'a>, key: &str) -> Vec<f64> {
+        let Some(reports) = self.reports.get(&(system, workload)) else { return Vec::new() };
+        let mut figures: Vec<_> =
+            reports.iter().filter_map(|report| report.get(key)?.as_f64()).collect();
         figures.sort_by(f64::total_cmp);
         figures
     }
 
-    pub fn median(&self, system: usize, workload: usize, key: &str) -> f64 {
+    pub fn median(&self, system: Named<'a>, workload: Named<'a>, key: &str) -> f64 {
         let figures = self.sorted(system, workload, key);
         figures.get(figures.len() / 2).copied().unwrap_or(f64::NAN)
     }
 
+    /// One system's median, over another's.
+    pub fn ratio(
+        &self,
+        system: Named<'a>,
+        other: Named<'a>,
+        workload: Named<'a>,
+        key: &str,
+    ) -> f64 {
+        self.median(system, workload, key) / self.median(other, workload, key)
+    }
+
     /// The median and the range, divided by `unit`.
-    pub fn cell(&self, system: usize, workload: usize, key: &str, unit: f64) -> String {
+    fn cell(&self, system: Named<'a>, workload: Named<'a>, key: &str, unit: f64) -> String {
         let [median, low, high] = match &self.sorted(system, workload, key)[..] {
             [] => return String::new(),
             [only] => return figure(only / unit),
@@ -145,41 +172,47 @@ impl Grid<'_> {
 
     /// A row for each system, and a column for each workload.
     pub fn by_workload(&self, corner: &str, key: &str, unit: f64) -> String {
-        let row = |(system, (name, _)): (usize, &Named<'_>)| {
-            [name.to_string()]
-                .into_iter()
-                .chain(
-                    (0..self.workloads.len())
-                        .map(|workload| self.cell(system, workload, key, unit)),
-                )
-                .collect()
-        };
-        table(
-            [corner].into_iter().chain(self.workloads.iter().map(|&(title, _)| title)),
-            self.systems.iter().enumerate().map(row),
-        )
+        let mut rows = Vec::new();
+        for &system in &self.systems {
+            let cells =
+                self.workloads.iter().map(|&workload| self.cell(system, workload, key, unit));
+            rows.push(row(system.0, cells));
+        }
+        table(head(corner, &self.workloads), rows)
+    }
+
+    /// A row for each workload, and a column for each system.
+    pub fn by_system(&self, corner: &str, key: &str) -> String {
+        let mut rows = Vec::new();
+        for &workload in &self.workloads {
+            let cells = self.systems.iter().map(|&system| self.cell(system, workload, key, 1.0));
+            rows.push(row(workload.0, cells));
+        }
+        table(head(corner, &self.systems), rows)
     }
 
     /// A row for each system, and a column for each title and key of one workload.
-    pub fn by_key(&self, workload: usize, keys: &[Named<'_>], unit: f64) -> String {
-        let row = |(system, (name, _)): (usize, &Named<'_>)| {
-            [name.to_string()]
-                .into_iter()
-                .chain(keys.iter().map(|(_, key)| self.cell(system, workload, key, unit)))
-                .collect()
-        };
-        table(
-            [self.workloads[workload].0].into_iter().chain(keys.iter().map(|&(title, _)| title)),
-            self.systems.iter().enumerate().map(row),
-        )
+    pub fn by_key(&self, workload: Named<'a>, keys: &[Named<'_>], unit: f64) -> String {
+        let mut rows = Vec::new();
+        for &system in &self.systems {
+            let cells = keys.iter().map(|(_, key)| self.cell(system, workload, key, unit));
+            rows.push(row(system.0, cells));
+        }
+        table(head(workload.0, keys), rows)
+    }
+
+    /// A figure of the one system's one workload.
+    pub fn only(&self, key: &str) -> f64 {
+        self.median(self.systems[0], self.workloads[0], key)
     }
 
     /// A row for each title, key and unit of the one system's one workload.
     pub fn listing(&self, keys: &[(&str, &str, f64)]) -> String {
-        table(
-            ["Figure", "Measured"],
-            keys.iter().map(|&(title, key, unit)| vec![title.into(), self.cell(0, 0, key, unit)]),
-        )
+        let mut rows = Vec::new();
+        for &(title, key, unit) in keys {
+            rows.push(vec![title.into(), self.cell(self.systems[0], self.workloads[0], key, unit)]);
+        }
+        table(["Figure", "Measured"], rows)
     }
 }
 

@@ -1,58 +1,66 @@
 //! `cargo xtask compare`: Tautline and its peers in turn, and the tables and charts of the manual.
 
+mod aeron;
 mod charts;
 mod grid;
 mod runs;
 mod sections;
+mod speed;
 
 use crate::install;
 use anyhow::{Context, Result, ensure};
 use grid::Bench;
+use std::num::NonZero;
+use std::time::Instant;
 use xtask::shell::{self, command, run};
 
 const PAGE: &str = "docs/performance.md";
 
 /// `words` are the sections to run, or none for all, and `--rounds N` and `--seconds N`.
-pub fn run_all(mut words: &[String]) -> Result<()> {
-    let (mut rounds, mut seconds, mut chosen) = (3, 1.0, Vec::new());
-    while let Some((word, rest)) = words.split_first() {
-        let value = || rest.first().with_context(|| format!("{word} needs a number"));
+pub fn run_all(words: &[String]) -> Result<()> {
+    let mut rounds = 3;
+    let mut seconds = 1.0;
+    let mut chosen = Vec::new();
+    let mut words = words.iter();
+    while let Some(word) = words.next() {
+        let mut value = || words.next().with_context(|| format!("{word} needs a number"));
         match word.as_str() {
-            "--rounds" => {
-                rounds = value()?.parse::<std::num::NonZero<usize>>().context("--rounds")?.get()
-            }
+            "--rounds" => rounds = value()?.parse::<NonZero<usize>>().context("--rounds")?.get(),
             "--seconds" => seconds = value()?.parse().context("--seconds")?,
+            "speed" => chosen.extend(sections::SPEED.map(|(name, _)| name)),
             name => chosen.push(name),
         }
-        words = &rest[usize::from(word.starts_with("--")).min(rest.len())..];
     }
-    let names = sections::ALL.map(|(name, _)| name);
+    let mut sections = [&sections::SPEED[..], &sections::OTHERS].concat();
+    let names: Vec<_> = sections.iter().map(|(name, _)| *name).collect();
     ensure!(
         chosen.iter().all(|name| names.contains(name)),
-        "the sections are: {}",
+        "the sections are: {}; `speed` stands for the first six",
         names.join(" ")
     );
+    sections.retain(|(name, _)| chosen.is_empty() || chosen.contains(name));
 
-    install::packages(
-        &[install::KERBEROS, &["g++", "haproxy", "nats-server", "iproute2", "ethtool"]].concat(),
-    )?;
-    run(&mut command("cargo build --locked --release --features kerberos"))?;
-    run(&mut peers("build --release --locked"))?;
+    build()?;
     let mut bench = Bench::new(rounds, seconds)?;
-    for (name, section) in
-        sections::ALL.into_iter().filter(|(name, _)| chosen.is_empty() || chosen.contains(name))
-    {
-        let text = section(&mut bench).with_context(|| format!("in the section `{name}`"))?;
-        println!("\n## {name}\n\n{text}");
+    for (name, section) in sections {
+        let start = Instant::now();
+        let tables = section(&mut bench).with_context(|| format!("in the section `{name}`"))?;
+        // Sections can be run apart, so each says how it was measured.
+        let text = format!(
+            "{tables}\n`cargo xtask compare {name} --rounds {rounds} --seconds {seconds}` on {}.\n",
+            bench.machine
+        );
+        println!("\n## {name}, in {} s\n\n{text}", start.elapsed().as_secs());
         write_section(name, &text)?;
     }
-    write_section(
-        "machine",
-        &format!(
-            "{}. Each figure is the median of {rounds} runs of {seconds} s, with their range.\n",
-            bench.machine
-        ),
-    )
+    Ok(())
+}
+
+fn build() -> Result<()> {
+    let others = ["g++", "haproxy", "nats-server", "iproute2", "ethtool", "uuid-dev"];
+    install::packages(&[install::KERBEROS, &others].concat())?;
+    run(&mut command("cargo build --locked --release --features kerberos"))?;
+    run(peers("rustc --release --locked --features aeron -- -L").arg(aeron::library()?))
 }
 
 /// Cargo, for the peers' own workspace.
@@ -66,8 +74,8 @@ pub fn peers(words: &str) -> std::process::Command {
 
 /// Replaces what lies between a section's two marks.
 fn write_section(name: &str, text: &str) -> Result<()> {
-    let (file, marks) =
-        (shell::project().join(PAGE), [format!("<!-- {name} -->\n"), format!("<!-- /{name} -->")]);
+    let file = shell::project().join(PAGE);
+    let marks = [format!("<!-- {name} -->\n"), format!("<!-- /{name} -->")];
     let page = std::fs::read_to_string(&file).context(PAGE)?;
     let parts = page
         .split_once(&marks[0])

@@ -27,7 +27,8 @@ impl Running {
     }
 
     fn report(command: &mut Command) -> Result<(Self, Report)> {
-        let (mut running, mut line) = (Self::start(command)?, String::new());
+        let mut running = Self::start(command)?;
+        let mut line = String::new();
         BufReader::new(running.0.stdout.as_mut().context("the pipe is missing")?)
             .read_line(&mut line)?;
         Ok((
@@ -78,7 +79,8 @@ impl Runner {
             Some(options) => Running::report(&mut self.taut(workload, options))?.1,
             None => {
                 let (_others, mut subscriber, mut report) = self.prepare_peer(system, workload)?;
-                (report.extend(Running::report(&mut subscriber)?.1), report).1
+                report.extend(Running::report(&mut subscriber)?.1);
+                report
             }
         };
         ensure!(
@@ -86,19 +88,6 @@ impl Runner {
             "{system} lost updates in {workload}"
         );
         Ok(report)
-    }
-
-    /// Runs a workload until the result is dropped.
-    pub fn background(&self, system: &str, workload: &str) -> Result<Vec<Running>> {
-        let (mut running, mut last) = match system.strip_prefix("taut") {
-            Some(options) => (Vec::new(), self.taut(workload, options)),
-            None => self
-                .prepare_peer(system, workload)
-                .map(|(others, subscriber, _)| (others, subscriber))?,
-        };
-        running.push(Running::start(&mut last)?);
-        std::thread::sleep(Duration::from_millis(500));
-        Ok(running)
     }
 
     fn taut(&self, workload: &str, options: &str) -> Command {
@@ -127,7 +116,7 @@ impl Runner {
             peer
         };
         let server = match name {
-            "netidx" => Some(Running::report(&mut half("server", None))?.0),
+            "netidx" | "aeron-ipc" => Some(Running::report(&mut half("server", None))?.0),
             "nats" => Some(start_nats(port)?),
             _ => None,
         };

@@ -1,15 +1,23 @@
 //! What is compared with what, and the target of each ratio.
 
-use super::charts;
-use super::grid::{BESIDE_A_STREAM, Bench, Grid, Named, ONCE, Targets};
+use super::grid::{Bench, Named, ONCE, Targets};
+use super::speed;
 use anyhow::Result;
 
 type Section = fn(&mut Bench) -> Result<String>;
 
-pub const ALL: [(&str, Section); 8] = [
-    ("stream", stream),
+pub const SPEED: [(&str, Section); 6] = [
+    ("latency", speed::latency),
+    ("stream", speed::stream),
+    ("scalars", speed::scalars),
+    ("single", speed::single),
+    ("reply", speed::reply),
+    ("flush", speed::flush),
+];
+
+pub const OTHERS: [(&str, Section); 7] = [
+    ("sizes", sizes),
     ("ping", ping),
-    ("shm", shm),
     ("fanout", fanout),
     ("edge", edge),
     ("names", names),
@@ -17,233 +25,166 @@ pub const ALL: [(&str, Section); 8] = [
     ("relay", relay),
 ];
 
-const PEERS: [Named<'static>; 5] = [
-    ("netidx, Kerberos", "netidx --kerberos"),
-    ("netidx, clear", "netidx"),
-    ("ZeroMQ, clear", "zeromq"),
-    ("NATS, clear", "nats"),
-    ("Zenoh, clear", "zenoh"),
-];
-const PERCENTILES: [Named<'static>; 5] = [
-    ("p50", "p50_ns"),
-    ("p90", "p90_ns"),
-    ("p99", "p99_ns"),
-    ("p99.9", "p999_ns"),
-    ("p99.99", "p9999_ns"),
-];
+pub const BARE: Named<'static> = ("Bare socket, sealed", "bare");
+pub const INLINE: Named<'static> = ("Tautline, inline", "taut");
+pub const THREADED: Named<'static> = ("Tautline, threaded", "taut --hold threaded");
+pub const NETIDX: Named<'static> = ("netidx, clear", "netidx");
+pub const ZEROMQ: Named<'static> = ("ZeroMQ, clear", "zeromq");
+pub const NATS: Named<'static> = ("NATS, clear", "nats");
+pub const ZENOH: Named<'static> = ("Zenoh, clear", "zenoh");
+const OURS: Named<'static> = ("Tautline", "taut");
 
-/// The lowest figure among the last rows, which are the peers.
-fn best_peer(grid: &Grid<'_>, workload: usize, key: &str) -> f64 {
-    (grid.systems.len() - PEERS.len()..grid.systems.len())
-        .map(|system| grid.median(system, workload, key))
-        .fold(f64::INFINITY, f64::min)
-}
+/// The percentiles of a table.
+pub const TAIL: [Named<'static>; 3] = [("p50", "p50_ns"), ("p99", "p99_ns"), ("p99.9", "p999_ns")];
 
-fn stream(bench: &mut Bench) -> Result<String> {
+const DELIVERY: &str = "ns_per_delivery";
+const DELIVERY_CPU: &str = "cpu_ns_per_delivery";
+
+fn sizes(bench: &mut Bench) -> Result<String> {
     const KEY: &str = "ns_per_update";
-    let ours = [
-        ("Bare socket, sealed", "bare"),
-        ("Tautline, inline", "taut"),
-        ("Tautline, threaded", "taut --hold threaded"),
-        ("Tautline, Kerberos", "taut --auth kerberos"),
-    ];
-    let (all, fewer) = ([&ours[..], &PEERS].concat(), [&ours[..3], &PEERS].concat());
-    let plain = bench.grid(&all, &[("Batches of 1,000", "stream")])?;
+    let mut targets = Targets::default();
+
     let million = format!("stream --paths 1000000 {ONCE}");
-    let shapes = [
-        ("Batches of 1", "stream --batch 1"),
-        ("Batches of 10", "stream --batch 10"),
-        ("Batches of 100", "stream --batch 100"),
-        ("100-byte strings", "stream --value string:100"),
-        ("64 KiB blobs", "stream --value bytes:65536 --batch 10"),
-        ("A million paths", &million),
+    let batches = [
+        ("f64, batches of 10", "stream --batch 10"),
+        ("f64, batches of 100", "stream --batch 100"),
+        ("100-byte strings, batches of 1,000", "stream --value string:100"),
+        ("64 KiB blobs, batches of 10", "stream --value bytes:65536 --batch 10"),
+        ("A million paths, batches of 1,000", &million),
     ];
-    let (shaped, cost, mut targets) =
-        (bench.grid(&fewer, &shapes)?, |system| plain.median(system, 0, KEY), Targets::default());
-    targets.at_most("Inline, over the bare socket", cost(1) / cost(0), 1.0);
-    targets.at_most("Threaded, over the bare socket", cost(2) / cost(0), 1.5);
-    targets.at_least("netidx with Kerberos, over inline", cost(4) / cost(1), 10.0);
-    for (at, (title, _)) in shapes.iter().enumerate() {
-        targets.at_least(
-            &format!("{title}: the best peer, over Tautline's better mode"),
-            best_peer(&shaped, at, KEY) / shaped.median(1, at, KEY).min(shaped.median(2, at, KEY)),
-            1.0,
-        );
+    let batched = bench.grid(&[BARE, INLINE, THREADED, NETIDX, NATS], &batches)?;
+    for workload in batches {
+        let cost = |system| batched.median(system, workload, KEY);
+        let ratio = cost(NETIDX).min(cost(NATS)) / cost(INLINE).min(cost(THREADED));
+        let what = format!("{}: the better peer, over Tautline's better mode", workload.0);
+        targets.at_least(&what, ratio, 1.0);
     }
-    charts::bars(
-        "cost",
-        "Nanoseconds per update, over loopback TCP",
-        &all.iter().zip(0..).map(|(&(name, _), at)| (name, cost(at))).collect::<Vec<_>>(),
-    )?;
+
+    let singles = [
+        ("100-byte strings, one a send", "stream --value string:100 --batch 1"),
+        ("64 KiB blobs, one a send", "stream --value bytes:65536 --batch 1"),
+    ];
+    let single = bench.grid(&[THREADED, ZEROMQ, ZENOH], &singles)?;
+    for workload in singles {
+        let cost = |system| single.median(system, workload, KEY);
+        let ratio = cost(ZEROMQ).min(cost(ZENOH)) / cost(THREADED);
+        targets.at_least(&format!("{}: the better peer, over Tautline", workload.0), ratio, 1.0);
+    }
+
+    let ours = ("Tautline, inline, Kerberos", "taut --auth kerberos");
+    let theirs = ("netidx, Kerberos", "netidx --kerberos");
+    let plain = ("f64, batches of 1,000", "stream");
+    let kerberos = bench.grid(&[ours, theirs], &[plain])?;
+    let ratio = kerberos.ratio(theirs, ours, plain, KEY);
+    targets.at_least("With Kerberos: netidx, over Tautline", ratio, 10.0);
+
     Ok([
-        plain.by_workload("ns per update", KEY, 1.0),
-        shaped.by_workload("ns per update", KEY, 1.0),
+        batched.by_system("ns per update", KEY),
+        single.by_system("ns per update", KEY),
+        kerberos.by_system("ns per update", KEY),
         targets.finish(),
     ]
     .join("\n"))
 }
 
 fn ping(bench: &mut Bench) -> Result<String> {
-    let ours = [
-        ("Bare socket, spinning", "bare --idle spin"),
-        ("Tautline, spinning", "taut --idle spin"),
-        ("Bare socket, sleeping", "bare"),
-        ("Tautline, sleeping", "taut"),
-    ];
-    let (all, paced, busy) = (
-        [&ours[..], &PEERS].concat(),
-        [&[ours[1], ours[3], ours[0]], &PEERS[..]].concat(),
-        format!("ping --rate 10000 {BESIDE_A_STREAM}"),
-    );
-    let rates = [("10,000 a second", "ping --rate 10000"), ("The same, beside a stream", &busy)];
-    let (plain, paced, mut targets) = (
-        bench.grid(&all, &[("Round trip, µs", "ping")])?,
-        bench.grid(&paced, &rates)?,
-        Targets::default(),
-    );
-    for (mode, bare) in [("Spinning", 0), ("Sleeping", 2)] {
+    let spin = ("Spinning, µs", "ping --idle spin");
+    let sleep = ("Asleep, µs", "ping");
+    let spinning = bench.grid(&[INLINE, BARE], &[spin])?;
+    let asleep = bench.grid(&[INLINE, BARE, NETIDX, ZEROMQ, NATS, ZENOH], &[sleep])?;
+    let mut targets = Targets::default();
+    for (mode, grid, workload) in [("Spinning", &spinning, spin), ("Asleep", &asleep, sleep)] {
         for (name, key, target) in [("p50", "p50_ns", 1.15), ("p99", "p99_ns", 1.5)] {
-            targets.at_most(
-                &format!("{mode}: {name}, over the bare socket's"),
-                plain.median(bare + 1, 0, key) / plain.median(bare, 0, key),
-                target,
-            );
+            let ratio = grid.ratio(INLINE, BARE, workload, key);
+            targets.at_most(&format!("{mode}: {name}, over the bare socket's"), ratio, target);
         }
     }
-    for (at, (title, _)) in rates.iter().enumerate() {
-        for (row, mode) in ["spinning", "asleep"].into_iter().enumerate() {
-            targets.at_least(
-                &format!("{title}: the best peer's p99, over Tautline's {mode}"),
-                best_peer(&paced, at, "p99_ns") / paced.median(row, at, "p99_ns"),
-                1.0,
-            );
-        }
-    }
-    let series = all.iter().zip(0..).map(|(&(name, _), at)| {
-        (name, PERCENTILES.map(|(_, key)| plain.median(at, 0, key) / 1e3).to_vec())
-    });
-    charts::lines(
-        "latency",
-        "Round trip in microseconds, by percentile",
-        &PERCENTILES.map(|(name, _)| name),
-        &series.collect::<Vec<_>>(),
-    )?;
-    let shown = [PERCENTILES[0], PERCENTILES[2], PERCENTILES[3]];
-    Ok([
-        plain.by_key(0, &shown, 1e3),
-        paced.by_workload("p99, µs", "p99_ns", 1e3),
-        targets.finish(),
-    ]
-    .join("\n"))
-}
-
-fn shm(bench: &mut Bench) -> Result<String> {
-    let systems = [
-        ("Bare counter", "counter"),
-        ("iceoryx2", "iceoryx2"),
-        ("Tautline, `shm`", "taut --route shm --idle spin"),
-    ];
-    let (pings, mut targets) =
-        (bench.grid(&systems, &[("Round trip, spinning, ns", "ping")])?, Targets::default());
-    let streams = bench.grid(
-        &systems[2..],
-        &[("Batches of 1,000", "stream"), ("Batches of 1", "stream --batch 1")],
-    )?;
-    let trip = |system| pings.median(system, 0, "p50_ns");
-    targets.at_most("p50, over the bare counter's", trip(2) / trip(0), 2.0);
-    targets.at_most("p50, over iceoryx2's", trip(2) / trip(1), 1.0);
-    Ok([
-        pings.by_key(0, &[PERCENTILES[0], PERCENTILES[2]], 1.0),
-        streams.by_workload("ns per update", "ns_per_update", 1.0),
-        targets.finish(),
-    ]
-    .join("\n"))
+    Ok([spinning.by_key(spin, &TAIL, 1e3), asleep.by_key(sleep, &TAIL, 1e3), targets.finish()]
+        .join("\n"))
 }
 
 fn fanout(bench: &mut Bench) -> Result<String> {
-    const KEY: &str = "ns_per_delivery";
-    let shapes = ["equal", "different"].map(|interests| {
-        [10, 100, 1000].map(|count| {
-            (
-                format!("{count}, {interests}"),
-                format!("fanout --subscribers {count} --interests {interests}"),
-            )
-        })
-    });
-    let shapes: Vec<_> =
-        shapes.iter().flatten().map(|(title, words)| (title.as_str(), words.as_str())).collect();
-    let (grid, mut targets) =
-        (bench.grid(&[("Tautline", "taut"), PEERS[1]], &shapes)?, Targets::default());
-    for (at, (title, _)) in shapes.iter().enumerate() {
-        targets.at_least(
-            &format!("{title}: netidx, over Tautline"),
-            grid.median(1, at, KEY) / grid.median(0, at, KEY),
-            5.0,
-        );
+    let equal = [
+        ("10, equal", "fanout --subscribers 10"),
+        ("100, equal", "fanout --subscribers 100"),
+        ("1000, equal", "fanout --subscribers 1000"),
+    ];
+    let different = [
+        ("10, different", "fanout --subscribers 10 --interests different"),
+        ("100, different", "fanout --subscribers 100 --interests different"),
+        ("1000, different", "fanout --subscribers 1000 --interests different"),
+    ];
+    let workloads = [equal, different].concat();
+    let grid = bench.grid(&[OURS, NETIDX], &workloads)?;
+    let mut targets = Targets::default();
+    for workload in workloads {
+        let ratio = grid.ratio(NETIDX, OURS, workload, DELIVERY);
+        targets.at_least(&format!("{}: netidx, over Tautline", workload.0), ratio, 5.0);
     }
-    for (interests, first) in [("Equal", 0), ("Different", 3)] {
-        targets.at_most(
-            &format!("{interests} interests: 1,000 subscribers, over 10"),
-            grid.median(0, first + 2, KEY) / grid.median(0, first, KEY),
-            1.25,
-        );
+    for (interests, [few, _, many]) in [("Equal", equal), ("Different", different)] {
+        let ratio = grid.median(OURS, many, DELIVERY) / grid.median(OURS, few, DELIVERY);
+        targets.at_most(&format!("{interests} interests: 1,000 subscribers, over 10"), ratio, 1.25);
     }
-    let drivers = bench.grid(
-        &[("io_uring", "taut --driver io-uring"), ("epoll", "taut --driver epoll")],
-        &[("1,000 connections", "fanout --subscribers 1000")],
-    )?;
-    targets.at_least(
-        "epoll, over io_uring",
-        drivers.median(1, 0, KEY) / drivers.median(0, 0, KEY),
-        1.0,
-    );
+
+    let uring = ("io_uring", "taut --driver io-uring");
+    let epoll = ("epoll", "taut --driver epoll");
+    let crowded = ("1,000 connections", "fanout --subscribers 1000");
+    let drivers = bench.grid(&[uring, epoll], &[crowded])?;
+    targets.at_least("epoll, over io_uring", drivers.ratio(epoll, uring, crowded, DELIVERY), 1.0);
     let keys = [
-        ("ns per delivery", KEY),
+        ("ns per delivery", DELIVERY),
         ("Publisher's system calls per update", "publisher_calls_per_update"),
         ("Subscribers'", "subscriber_calls_per_update"),
     ];
     Ok([
-        grid.by_workload("ns per delivery", KEY, 1.0),
-        drivers.by_key(0, &keys, 1.0),
+        grid.by_workload("Wall ns per delivery", DELIVERY, 1.0),
+        grid.by_workload("CPU ns per delivery", DELIVERY_CPU, 1.0),
+        drivers.by_key(crowded, &keys, 1.0),
         targets.finish(),
     ]
     .join("\n"))
 }
 
 fn edge(bench: &mut Bench) -> Result<String> {
-    const KEY: &str = "ns_per_delivery";
-    let systems = [
-        PEERS[3],
+    let direct = ("Tautline, with no server", "taut");
+    let edges = [
         ("Edge, publisher direct", "taut --route edge --idle-clients 0"),
         ("Edge, publisher at the edge", "taut --route edge --idle-clients 0 --via-edge"),
     ];
-    let shapes = [
-        ("1 subscriber", "fanout --subscribers 1"),
-        ("100", "fanout --subscribers 100"),
-        ("1, with 100,000 unrelated subscriptions", "fanout --subscribers 1 --unrelated 100000"),
-    ];
-    let (grid, mut targets) = (bench.grid(&systems, &shapes)?, Targets::default());
-    for (system, (name, _)) in systems.iter().enumerate().skip(1) {
-        (0..2).for_each(|at| {
+    let one = ("1 subscriber", "fanout --subscribers 1");
+    let hundred = ("100 subscribers", "fanout --subscribers 100");
+    let unrelated =
+        ("1, with 100,000 unrelated subscriptions", "fanout --subscribers 1 --unrelated 100000");
+    let systems = [direct, edges[0], edges[1], NATS];
+    let grid = bench.some(&systems, &[one, hundred, unrelated], |system, workload| {
+        system != direct || workload != unrelated
+    })?;
+
+    let mut targets = Targets::default();
+    for edge in edges {
+        let name = edge.0;
+        for workload in [one, hundred] {
+            let ratio = grid.ratio(NATS, edge, workload, DELIVERY_CPU);
             targets.at_least(
-                &format!("{name}, {}: NATS, over it", shapes[at].0),
-                grid.median(0, at, KEY) / grid.median(system, at, KEY),
+                &format!("{name}, {}: NATS's CPU time, over it", workload.0),
+                ratio,
                 5.0,
-            )
-        });
-        targets.at_most(
-            &format!("{name}: with the unrelated subscriptions, over without"),
-            grid.median(system, 2, KEY) / grid.median(system, 0, KEY),
-            1.1,
-        );
+            );
+        }
+        let ratio =
+            grid.median(edge, unrelated, DELIVERY_CPU) / grid.median(edge, one, DELIVERY_CPU);
+        let what = format!("{name}: CPU time with the unrelated subscriptions, over without");
+        targets.at_most(&what, ratio, 1.1);
     }
+
     let idle = format!("fanout --subscribers 1 {ONCE}");
-    let memory =
-        bench.grid(&[("Edge", "taut --route edge")], &[("Idle clients", &idle)])?.listing(&[
-            ("Bytes per idle native client", "bytes_per_idle_client", 1.0),
-            ("Bytes per idle web client", "bytes_per_idle_web_client", 1.0),
-        ]);
-    Ok([grid.by_workload("ns per delivery", KEY, 1.0), memory, targets.finish()].join("\n"))
+    let memory = bench.grid(&[("Edge", "taut --route edge")], &[("Idle clients", &idle)])?;
+    let memory = memory.listing(&[
+        ("Bytes per idle native client", "bytes_per_idle_client", 1.0),
+        ("Bytes per idle web client", "bytes_per_idle_web_client", 1.0),
+    ]);
+    Ok([grid.by_workload("CPU ns per delivery", DELIVERY_CPU, 1.0), memory, targets.finish()]
+        .join("\n"))
 }
 
 fn names(bench: &mut Bench) -> Result<String> {
@@ -254,32 +195,28 @@ fn names(bench: &mut Bench) -> Result<String> {
         ("Resolutions per core-second", "resolutions_per_core_second"),
     ];
     let [one, ten] = [1_000_000, 10_000_000].map(|count| format!("names --count {count} {ONCE}"));
-    let (systems, one, ten) =
-        ([("Tautline", "taut"), PEERS[1]], [("A million names", &*one)], [("Ten million", &*ten)]);
-    let (one, ten, mut targets) =
-        (bench.grid(&systems, &one)?, bench.grid(&systems[..1], &ten)?, Targets::default());
+    let one = ("A million names", one.as_str());
+    let ten = ("Ten million", ten.as_str());
+    let small = bench.grid(&[OURS, NETIDX], &[one])?;
+    let large = bench.grid(&[OURS], &[ten])?;
+    let mut targets = Targets::default();
     for ((title, key), target) in keys.into_iter().zip([4.0, 8.0]) {
-        targets.at_least(
-            &format!("{title}: netidx, over Tautline"),
-            one.median(1, 0, key) / one.median(0, 0, key),
-            target,
-        );
-        targets.at_most(
-            &format!("{title}, per name: ten million, over one"),
-            ten.median(0, 0, key) / 10.0 / one.median(0, 0, key),
-            1.25,
-        );
+        let ratio = small.ratio(NETIDX, OURS, one, key);
+        targets.at_least(&format!("{title}: netidx, over Tautline"), ratio, target);
+        let growth = large.only(key) / 10.0 / small.median(OURS, one, key);
+        targets.at_most(&format!("{title}, per name: ten million, over one"), growth, 1.25);
     }
-    Ok([one.by_key(0, &keys, 1.0), ten.by_key(0, &keys, 1.0), targets.finish()].join("\n"))
+    Ok([small.by_key(one, &keys, 1.0), large.by_key(ten, &keys, 1.0), targets.finish()].join("\n"))
 }
 
 fn broker(bench: &mut Bench) -> Result<String> {
     // It takes its own medians, in turn with HAProxy.
     let workload = [("Tunnels", &*format!("tunnel {ONCE}"))];
-    let (grid, mut targets) = (bench.grid(&[("Broker", "taut")], &workload)?, Targets::default());
+    let grid = bench.grid(&[("Broker", "taut")], &workload)?;
+    let mut targets = Targets::default();
     targets.at_least(
         "Throughput, over HAProxy's",
-        grid.median(0, 0, "gbit_per_second") / grid.median(0, 0, "haproxy_gbit_per_second"),
+        grid.only("gbit_per_second") / grid.only("haproxy_gbit_per_second"),
         1.0,
     );
     let figures = grid.listing(&[
@@ -301,8 +238,9 @@ fn relay(bench: &mut Bench) -> Result<String> {
         return Ok("Not measured: it takes root.\n".into());
     }
     let workload = [("Relay", &*format!("relay {ONCE}"))];
-    let (grid, mut targets) = (bench.grid(&[("Relay", "taut")], &workload)?, Targets::default());
-    let cost = |key| grid.median(0, 0, key);
+    let grid = bench.grid(&[("Relay", "taut")], &workload)?;
+    let mut targets = Targets::default();
+    let cost = |key| grid.only(key);
     targets.at_most("XDP's time, over 100 ns", cost("xdp_ns_per_packet") / 100.0, 1.0);
     targets.at_least(
         "User space, over XDP",
