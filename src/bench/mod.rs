@@ -30,25 +30,13 @@ use tautline_identity::settings::Settings;
 type Report = serde_json::Map<String, Value>;
 
 /// The record of the stream workload.
+#[derive(tautline::Record, PartialEq)]
 struct Quote {
     bid: f64,
     ask: f64,
     bid_size: u32,
     ask_size: u32,
     sequence: u64,
-}
-
-impl Quote {
-    fn to_map(&self) -> tautline::Value {
-        let fields = [
-            ("bid".into(), self.bid.into()),
-            ("ask".into(), self.ask.into()),
-            ("bid_size".into(), self.bid_size.into()),
-            ("ask_size".into(), self.ask_size.into()),
-            ("sequence".into(), self.sequence.into()),
-        ];
-        tautline::Value::Map(fields.into())
-    }
 }
 
 #[derive(clap::Subcommand)]

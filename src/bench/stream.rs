@@ -3,7 +3,7 @@
 
 use super::schedule::{self, Cursor, Kind, Step, Stream};
 use super::timing::{UPDATES_PER_LOOK, WARM_UP};
-use super::{Common, Halves, Hold, Report, conditions, fields, name_of, ready, rounded};
+use super::{Common, Halves, Hold, Quote, Report, conditions, fields, name_of, ready, rounded};
 use anyhow::{Context, Result, anyhow};
 use serde_json::json;
 use std::time::{Duration, Instant};
@@ -51,7 +51,7 @@ fn update(
         Kind::DateTime => batch.update(path, schedule::datetime(number))?,
         Kind::Duration => batch.update(path, schedule::duration(number))?,
         Kind::ShortString => batch.update(path, schedule::short_string(number))?,
-        Kind::Record => batch.update(path, schedule::quote(number).to_map())?,
+        Kind::Record => batch.update(path, schedule::quote(number))?,
         Kind::String => batch.update(path, str::from_utf8(schedule::long_value(long, number))?)?,
         Kind::Bytes => batch.update(path, schedule::long_value(long, number))?,
     }
@@ -88,9 +88,9 @@ fn is_expected(update: &Update<'_>, step: Step, number: u64) -> bool {
         ValueRef::Bytes(bytes) => {
             kind == Kind::Bytes && bytes.starts_with(&schedule::digits(number))
         }
-        ValueRef::Map(map) => {
-            let sequence = ("sequence", ValueRef::U64(number));
-            kind == Kind::Record && map.iter().any(|field| field == sequence)
+        value @ ValueRef::Map(_) => {
+            kind == Kind::Record
+                && value.to_record::<Quote>().is_ok_and(|quote| quote == schedule::quote(number))
         }
         _ => false,
     }
