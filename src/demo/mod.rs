@@ -48,11 +48,12 @@ fn figure(report: &serde_json::Map<String, serde_json::Value>, key: &str) -> Res
 }
 
 fn show_cost(driver: tautline::Driver) -> Result<()> {
-    print(
-        "\nMeasuring a mixed feed between two processes: numbers, decimals, times, strings and\n",
-    )?;
-    print("records, over 100,000 paths...\n")?;
-    let report = bench::quick(driver, "stream --shape feed --hold threaded --seconds 1")?;
+    // A debug build would take many seconds to set up more.
+    let thousands = if cfg!(debug_assertions) { 2 } else { 100 };
+    print("\nMeasuring a feed of numbers, decimals, times, strings and records,\n")?;
+    print(&format!("over {thousands},000 paths, between two processes...\n"))?;
+    let words = format!("stream --shape feed --paths {thousands}000 --hold threaded --seconds 1");
+    let report = bench::quick(driver, &words)?;
     let cost = figure(&report, "ns_per_update")?;
     let text = |key| report[key].as_str().unwrap_or_default();
     print(&format!(
