@@ -1,6 +1,6 @@
 //! `taut get`
 
-use crate::options::{Global, Lines, Patience, Reach};
+use crate::options::{Global, Patience, Printing, Reach};
 use crate::output::{self, Reported, note};
 use ahash::AHashSet;
 use anyhow::Result;
@@ -13,7 +13,7 @@ pub struct Args {
     #[arg(required = true, value_name = "PATTERN")]
     patterns: Vec<Pattern>,
     #[command(flatten)]
-    lines: Lines,
+    printing: Printing,
     #[command(flatten)]
     reach: Reach,
     #[command(flatten)]
@@ -33,7 +33,7 @@ pub fn run(global: &Global, args: &Args) -> Result<()> {
         let established = subscription
             .established()
             .wait_timeout(deadline.saturating_duration_since(Instant::now()));
-        let values = subscription.values();
+        let values = subscription.stamped_values();
         match established {
             Ok(()) if values.is_empty() => note(format_args!("{pattern}: nobody publishes it")),
             Ok(()) => {}
@@ -42,8 +42,8 @@ pub fn run(global: &Global, args: &Args) -> Result<()> {
                 failed |= cause.kind() != ErrorKind::NotFound;
             }
         }
-        for (path, value) in values.into_iter().filter(|(path, _)| printed.insert(path.clone())) {
-            args.lines.format().write_value(&mut out, &path, &value);
+        for last in values.into_iter().filter(|last| printed.insert(last.path.clone())) {
+            args.printing.write(&mut out, &last.path, &last.value, last.time.zip(last.position));
         }
         output::print(&std::mem::take(&mut out))?;
     }

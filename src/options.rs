@@ -99,6 +99,36 @@ impl Lines {
     }
 }
 
+/// How values are printed.
+#[derive(clap::Args, Clone, Copy)]
+pub struct Printing {
+    #[command(flatten)]
+    lines: Lines,
+    /// Show when each value was flushed, and its position in its publisher's log
+    #[arg(long)]
+    stamps: bool,
+}
+
+impl Printing {
+    pub fn format(self) -> Format {
+        self.lines.format()
+    }
+
+    pub fn write(
+        self,
+        out: &mut String,
+        path: &str,
+        value: &tautline::Value,
+        stamp: Option<(std::time::SystemTime, tautline::Position)>,
+    ) {
+        if self.stamps {
+            self.format().write_stamped(out, path, value, stamp);
+        } else {
+            self.format().write_value(out, path, value);
+        }
+    }
+}
+
 #[derive(clap::Args)]
 pub struct Metrics {
     /// Serve /metrics, for Prometheus, and /health here

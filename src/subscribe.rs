@@ -1,6 +1,6 @@
 //! `taut sub`
 
-use crate::options::{Global, Lines, Reach};
+use crate::options::{Global, Printing, Reach};
 use crate::output::{self, Reported, note};
 use ahash::AHashSet;
 use anyhow::Result;
@@ -19,7 +19,7 @@ pub struct Args {
     #[arg(long)]
     conflate: bool,
     #[command(flatten)]
-    lines: Lines,
+    printing: Printing,
     #[command(flatten)]
     reach: Reach,
     #[command(flatten)]
@@ -36,7 +36,7 @@ pub fn run(global: &Global, args: &Args) -> Result<()> {
     output::exit_when_unread();
 
     let (format, mut left, mut out) =
-        (args.lines.format(), args.count.unwrap_or(u64::MAX), String::new());
+        (args.printing.format(), args.count.unwrap_or(u64::MAX), String::new());
     // If every pattern is refused from the start, waiting will not help.
     let mut hopeful: AHashSet<_> = args.patterns.iter().collect();
     let (mut has_worked, mut unmatched) = (false, hopeful.iter().copied().collect::<Vec<_>>());
@@ -45,7 +45,8 @@ pub fn run(global: &Global, args: &Args) -> Result<()> {
             let (path, kind, message) = match event {
                 _ if left == 0 => break,
                 Event::Update(update) => {
-                    format.write_value(&mut out, update.path(), &update.value().to_value());
+                    let stamp = update.time().zip(update.position());
+                    args.printing.write(&mut out, update.path(), &update.value().to_value(), stamp);
                     (left, has_worked) = (left - 1, true);
                     unmatched.retain(|pattern| !pattern.matches(update.path()));
                     continue;

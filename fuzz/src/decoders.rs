@@ -16,18 +16,22 @@ use tautline_protocol::message::session::{ToPublisher, ToSubscriber};
 use tautline_protocol::message::{Refusal, tunnel::TunnelMessage};
 use tautline_protocol::pattern::Pattern;
 use tautline_protocol::record::{Cipher, Opener, Sealer};
+use tautline_protocol::stamp::Stamp;
 use tautline_protocol::text::{Format, Line};
 use tautline_protocol::ticket::{self, Action, TicketKey};
 use tautline_protocol::{encoding, item, value};
+use tautline_session::chunk::Chunk;
+use tautline_session::decoder::{self, Mode, Stop, Take};
 
 type Decoder = (&'static str, fn(&[u8]) -> bool, fn() -> Vec<u8>);
 
 const SECRET: &[u8; 32] = &[7; 32];
 const NESTED: &str = r#"/a|array|[1,-2.5e3,"é\n",[null,true],{"k":{"$decimal":"1.10"}},{"$bytes":"AAH/"},{"$datetime":"2026-01-02T03:04:05Z"},{"$duration":"1.5s"}]"#;
 
-pub const ALL: [Decoder; 9] = [
+pub const ALL: [Decoder; 10] = [
     ("frames", frames, sealed_frames),
     ("values", values, value_and_record),
+    ("stream", stream, stamped_updates),
     ("messages", messages, request),
     ("handshakes", handshakes, hello),
     ("connect_packet", connect_packet, call),
@@ -149,6 +153,58 @@ fn values(bytes: &[u8]) -> bool {
         .into_iter()
         .for_each(|format| assert_one_line_that_reads_back(format, "/a", &value));
     true
+}
+
+fn stamped_updates() -> Vec<u8> {
+    use value::Value;
+    let mut bytes = Vec::new();
+    let mut present = Stamp::default();
+    let values =
+        [Value::F64(1.5), "é".into(), Value::U32(7), Value::Bytes(vec![1; 20]), Value::Null];
+    for (at, value) in (0..20u64).zip(values.iter().cycle()) {
+        let stamp = Stamp { incarnation: 1 + at / 15, offset: at * at / 8 + at, nanos: at / 4 };
+        present.put_change(&stamp, &mut bytes);
+        present = stamp.after(1);
+        bytes.push(1 + at as u8 % 4);
+        bytes.extend(encoded(value));
+    }
+    bytes
+}
+
+/// A publisher's stream gives the same events and last values however it is cut up. A byte at a time
+/// never reaches the decoder's tight loop, so that is checked against its general one.
+fn stream(bytes: &[u8]) -> bool {
+    let _ = item::next_request(bytes, 1 << 20);
+    let _ = item::next_response(bytes, 1 << 20);
+    let decode = |piece: usize| {
+        let mut decoder = decoder::Decoder::default();
+        for (id, mode) in
+            [(1, Mode::Deliver), (2, Mode::Deliver), (3, Mode::Ignore), (4, Mode::SkipOne)]
+        {
+            decoder.bind(id, 10 * id, mode);
+        }
+        let mut chunk = Chunk::default();
+        let mut taken = 0;
+        let mut arrived: usize = 0;
+        let mut stop = Stop::Exhausted;
+        while stop == Stop::Exhausted && arrived < bytes.len() {
+            arrived = arrived.saturating_add(piece).min(bytes.len());
+            let (length, why) = decoder.take(&bytes[taken..arrived], Take::All, &mut chunk);
+            taken += length;
+            stop = why;
+        }
+        let events = chunk.events().iter().map(|event| {
+            let value =
+                value::decode(chunk.value(event)).expect("what is delivered has been checked");
+            (event.slot, encoded(&value.to_value()), chunk.stamp(event))
+        });
+        let last = [1, 2, 3, 4]
+            .map(|id| decoder.last(id).map(|(value, stamp)| (encoded(&value.to_value()), stamp)));
+        (events.collect::<Vec<_>>(), last, taken)
+    };
+    let whole = decode(usize::MAX);
+    assert_eq!(whole, decode(1));
+    !whole.0.is_empty() && whole.2 == bytes.len()
 }
 
 fn assert_one_line_that_reads_back(format: Format, path: &str, value: &value::Value) {

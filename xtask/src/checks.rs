@@ -20,6 +20,10 @@ pub fn simulate(seeds: &str) -> Result<()> {
     })
 }
 
+pub fn models() -> Result<()> {
+    run(&mut command("cargo test --locked --package tautline-session --features loom --lib models"))
+}
+
 pub fn chaos(minutes: &str) -> Result<()> {
     let seconds = minutes.parse::<f64>().context("give a number of minutes")? * 60.0;
     crate::test(
@@ -35,7 +39,7 @@ pub fn limits(filter: &str) -> Result<()> {
         .env("TAUT_FULL_SIZE", "1"))
 }
 
-/// The decoders are safe Rust but for the ring, whose mapping a sanitizer does not check, so none is used.
+/// The values' decoder has `unsafe` code that a sanitizer can check. The other targets run faster without.
 pub fn fuzz(seconds: &str, chosen: &[String]) -> Result<()> {
     install::packages(&["g++"])?;
     let tools = shell::target().join("tools");
@@ -56,12 +60,15 @@ pub fn fuzz(seconds: &str, chosen: &[String]) -> Result<()> {
         chosen.iter().map(String::as_str).collect()
     };
     targets.into_iter().try_for_each(|target| {
-        run(&mut cargo(&format!("run --sanitizer none --codegen-units 16 {target} -- -max_total_time={seconds} -malloc_limit_mb=64 -timeout=10 -verbosity=0 -print_final_stats=1")))
+        let sanitizer = if target == "values" { "address" } else { "none" };
+        run(cargo(&format!("run --sanitizer {sanitizer} --codegen-units 16 {target} -- -max_total_time={seconds} -malloc_limit_mb=64 -timeout=10 -verbosity=0 -print_final_stats=1")).env("RUSTC_BOOTSTRAP", "1"))
     })
 }
 
 pub fn sanitize() -> Result<()> {
-    let mut cargo = command("cargo test --locked --package tautline --lib --target host-tuple");
+    let mut cargo = command(
+        "cargo test --locked --package tautline --package tautline-session --lib --target host-tuple",
+    );
     run(cargo
         .env("RUSTC_BOOTSTRAP", "1")
         .env("RUSTFLAGS", "-Zsanitizer=address")

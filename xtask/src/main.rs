@@ -26,6 +26,7 @@ const USAGE: &str = "usage: cargo xtask TASK
   limits [FILTER]  try every limit at its full size, which takes 10 GiB of memory
   fuzz SECONDS [TARGET…]
                    fuzz each decoder for that long
+  models           check the lock-free code under loom
   sanitize         run the library's unit tests under AddressSanitizer
   package          build a .deb
   api              record additions to the public interface
@@ -52,6 +53,7 @@ fn main() -> ExitCode {
             checks::limits(words.first().map_or("", String::as_str))
         }
         Some(("fuzz", [seconds, targets @ ..])) => checks::fuzz(seconds, targets),
+        Some(("models", [])) => checks::models(),
         Some(("sanitize", [])) => checks::sanitize(),
         Some(("package", [])) => package::build(),
         Some(("api", [])) => api::record(),
@@ -76,6 +78,10 @@ fn test(filters: &[String], variable: Option<(&str, std::ffi::OsString)>) -> Res
         .concat(),
     )?;
     install::node_modules()?;
+    xtask::released::build()?;
+    if filters.is_empty() {
+        checks::models()?;
+    }
     let mut cargo = command("cargo test --locked --workspace --features kerberos --no-fail-fast");
     cargo.envs(variable);
     if !xtask::shell::is_root() {
@@ -95,6 +101,9 @@ fn lint() -> Result<()> {
     run(&mut command("cargo check --locked --workspace"))?;
     run(&mut command(
         "cargo clippy --locked --workspace --all-targets --features kerberos -- -D warnings",
+    ))?;
+    run(&mut command(
+        "cargo clippy --locked --package tautline-session --all-targets --features loom -- -D warnings",
     ))?;
     run(&mut command("cargo fmt --check --manifest-path fuzz/Cargo.toml"))?;
     // It reuses the checks above. Nothing is linked, so libFuzzer's C++ need not be built.

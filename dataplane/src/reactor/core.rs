@@ -161,7 +161,9 @@ impl Core {
 
     /// Has everything that needs the core wake it. Says whether nothing has come meanwhile.
     fn doze(&mut self) -> bool {
+        // The ring that came with a stop may have been answered earlier in this turn.
         !self.doorbell.has_rung()
+            && !self.doorbell.stopped.load(Acquire)
             && self.services.iter_mut().flatten().all(|running| running.service.may_sleep())
             && self.doorbell.doze()
     }

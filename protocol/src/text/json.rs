@@ -49,6 +49,11 @@ pub(super) fn parse_line(line: &str) -> Result<Line, TextError> {
     let mut text = |key| fields.remove(key).map(|raw| read::<String>(raw.get())).transpose();
     let (path, kind, event) = (text("path")?, text("type")?, text("event")?);
     let value = fields.remove("value");
+    // A line from `taut sub --stamps` gets a new stamp when it is published again.
+    if fields.remove("incarnation").is_some() {
+        fields.remove("time");
+        fields.remove("position");
+    }
     if let Some(key) = fields.keys().next() {
         return Err(TextError(format!(
             "unknown key `{}`; a line has path, type and value",

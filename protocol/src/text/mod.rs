@@ -7,8 +7,10 @@ pub use scalar::Type;
 
 use crate::path::Path;
 use crate::printable::Printable;
+use crate::stamp::Position;
 use crate::value::Value;
 use std::fmt::Write;
+use std::time::SystemTime;
 
 /// Why some text is not a line or a value.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -86,6 +88,46 @@ impl Format {
         }
         out.push('\n');
     }
+
+    /// As [`Format::write_value`], with the value's stamp, or empty fields where it has none.
+    pub fn write_stamped(
+        self,
+        out: &mut String,
+        path: &str,
+        value: &Value,
+        stamp: Option<(SystemTime, Position)>,
+    ) {
+        if self == Self::Bars {
+            if let Some((time, position)) = stamp {
+                write_time(out, time);
+                let _ = write!(out, "|{}|", position.offset());
+            } else {
+                out.push_str("||");
+            }
+            return self.write_value(out, path, value);
+        }
+        self.write_value(out, path, value);
+        out.truncate(out.len() - "}\n".len());
+        out.push(',');
+        match stamp {
+            Some((time, position)) => write_json_stamp(out, time, position),
+            None => out.push_str(r#""time":null,"position":null,"incarnation":null"#),
+        }
+        out.push_str("}\n");
+    }
+}
+
+/// Appends the three members of an object that hold a stamp.
+pub fn write_json_stamp(out: &mut String, time: SystemTime, position: Position) {
+    out.push_str(r#""time":""#);
+    write_time(out, time);
+    let (offset, incarnation) = (position.offset(), position.incarnation());
+    let _ = write!(out, r#"","position":{offset},"incarnation":"{incarnation:016x}""#);
+}
+
+/// RFC 3339 with all nine digits. A stamp's time is always in its range.
+fn write_time(out: &mut String, time: SystemTime) {
+    let _ = write!(out, "{:.9}", jiff::Timestamp::try_from(time).unwrap_or_default());
 }
 
 /// Appends the JSON line for a `gap` or an `unpublished` path.

@@ -33,6 +33,8 @@ fn wait_until(allowed: Duration, what: &str, mut condition: impl FnMut() -> bool
 }
 
 pub struct Site {
+    /// The `taut` that it runs.
+    pub binary: PathBuf,
     pub driver: Driver,
     /// The only route that subscribers use, if there is one.
     pub route: Option<Route>,
@@ -50,6 +52,7 @@ impl Site {
         let host =
             format!("127.{}.{}.{}", 1 + std::process::id() % 250, number / 250, 1 + number % 250);
         Self {
+            binary: env!("CARGO_BIN_EXE_taut").into(),
             driver,
             route: None,
             control: format!("{host}:1"),
@@ -76,7 +79,7 @@ impl Site {
 
     /// `taut` with these words, in the site's folder.
     pub fn command(&self, words: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_taut"));
+        let mut command = Command::new(&self.binary);
         command
             .args(["--die-with", &std::process::id().to_string()])
             .args(words.split_whitespace());

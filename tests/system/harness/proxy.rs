@@ -54,7 +54,11 @@ impl Proxy {
     }
 
     pub fn has_seen(&self, text: &str) -> bool {
-        self.tap.seen.lock().windows(text.len()).any(|bytes| bytes == text.as_bytes())
+        self.times_seen(text) > 0
+    }
+
+    pub fn times_seen(&self, text: &str) -> usize {
+        self.tap.seen.lock().windows(text.len()).filter(|bytes| *bytes == text.as_bytes()).count()
     }
 }
 

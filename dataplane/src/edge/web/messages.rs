@@ -179,12 +179,9 @@ impl Outgoing {
 
     /// Adds nothing if the stamp is absent.
     pub fn stamp(mut self, stamp: Stamp) -> Self {
-        if stamp.is_present()
-            && let Ok(time) = jiff::Timestamp::from_nanosecond(stamp.nanos.into())
-        {
-            let _ = write!(self.key("time"), r#""{time:.9}""#);
-            let _ = write!(self.key("position"), "{}", stamp.offset);
-            let _ = write!(self.key("incarnation"), r#""{:016x}""#, stamp.incarnation);
+        if let Some((time, position)) = stamp.time().zip(stamp.position()) {
+            self.0.push(',');
+            tautline_protocol::text::write_json_stamp(&mut self.0, time, position);
         }
         self
     }

@@ -2,7 +2,7 @@
 
 use super::Shard;
 use super::fan_out::Member;
-use super::session::{Job, weight};
+use super::session::{Job, Session, weight};
 use super::stream::Dialect;
 use crate::publisher::Client;
 use crate::publisher::inbox::Occurred;
@@ -209,6 +209,11 @@ impl Shard {
                     shard.run(link, job, table, &mut budget);
                 }
             });
+        }
+        let is_due = |session: &Session| !session.conflation.is_clean() && session.conflation.has_credit();
+        if self.sessions.get(link).is_some_and(is_due) {
+            // A round should hold the latest values, not those where the core happens to stand.
+            self.follow_all();
         }
         let Some(session) = self.sessions.get(link) else { return };
         if !session.conflation.is_clean() {

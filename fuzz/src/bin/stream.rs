@@ -1,0 +1,3 @@
+#![no_main]
+
+tautline_fuzz::target!(stream);
