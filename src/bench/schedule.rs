@@ -245,7 +245,8 @@ pub fn decimal(number: u64) -> Decimal {
 /// Quicker than `==`, which allows for different scales.
 #[inline(always)]
 pub fn is_decimal(value: Decimal, number: u64) -> bool {
-    value.serialize() == decimal(number).serialize()
+    let expected = decimal(number);
+    value.mantissa() == expected.mantissa() && value.scale() == expected.scale()
 }
 
 #[inline(always)]

@@ -1,7 +1,8 @@
 //! A TCP socket with nothing on top. Each batch is sealed with AES-256-GCM and written once.
 //!
 //! An update is a path's number in LEB128, a tag and a value. A record is its five numbers, packed.
-//! Both ends keep each path's last value, and the subscriber checks every update.
+//! Both ends keep each path's last value, and the subscriber checks every update. It takes a string
+//! for its bytes, and does not check that they are UTF-8.
 
 use crate::measure::{Delays, Meter, Trips, ready};
 use crate::schedule::{self, Cursor, Kind};
@@ -107,7 +108,7 @@ impl Link {
 
     fn receive(&mut self) -> Result<&[u8]> {
         self.fill(LENGTH_BYTES)?;
-        let length = u32::from_le_bytes(Reader(&self.inbox[self.unread.clone()]).take()?) as usize;
+        let length = u32::from_le_bytes(Reader(&self.inbox[self.unread.clone()]).take()) as usize;
         self.fill(LENGTH_BYTES + length)?;
         let start = self.unread.start + LENGTH_BYTES;
         self.unread.start = start + length;
@@ -145,9 +146,9 @@ impl Link {
 
     fn receive_number(&mut self) -> Result<u64> {
         let mut reader = Reader(self.receive()?);
-        reader.path()?;
-        let [_tag] = reader.take()?;
-        Ok(u64::from_le_bytes(reader.take()?))
+        reader.path();
+        let [_tag] = reader.take();
+        Ok(u64::from_le_bytes(reader.take()))
     }
 }
 
@@ -188,7 +189,7 @@ impl Writer<'_> {
             Kind::U64 | Kind::I64 => self.keep(last, &number.to_le_bytes()),
             Kind::F32 => self.keep(last, &(schedule::float(number) as f32).to_le_bytes()),
             Kind::F64 => self.keep(last, &schedule::float(number).to_le_bytes()),
-            Kind::Decimal => self.keep(last, &schedule::decimal(number).serialize()),
+            Kind::Decimal => self.keep(last, &pack_decimal(schedule::decimal(number))),
             Kind::DateTime => {
                 let since = schedule::datetime(number).duration_since(UNIX_EPOCH);
                 self.keep(last, &pack_time(since.unwrap_or_default()));
@@ -210,6 +211,25 @@ impl Writer<'_> {
 }
 
 #[inline(always)]
+fn pack_decimal(decimal: Decimal) -> [u8; 14] {
+    let mut bytes = [0; 14];
+    bytes[..12].copy_from_slice(&decimal.mantissa().unsigned_abs().to_le_bytes()[..12]);
+    bytes[12] = decimal.is_sign_negative().into();
+    bytes[13] = decimal.scale() as u8;
+    bytes
+}
+
+#[inline(always)]
+fn unpack_decimal(bytes: [u8; 14]) -> Decimal {
+    let mut reader = Reader(&bytes);
+    let low = u32::from_le_bytes(reader.take());
+    let middle = u32::from_le_bytes(reader.take());
+    let high = u32::from_le_bytes(reader.take());
+    let [sign, scale] = reader.take();
+    Decimal::from_parts(low, middle, high, sign != 0, scale.into())
+}
+
+#[inline(always)]
 fn pack_time(time: Duration) -> [u8; 12] {
     let mut bytes = [0; 12];
     bytes[..8].copy_from_slice(&time.as_secs().to_le_bytes());
@@ -218,11 +238,11 @@ fn pack_time(time: Duration) -> [u8; 12] {
 }
 
 #[inline(always)]
-fn unpack_time(bytes: [u8; 12]) -> Result<Duration> {
+fn unpack_time(bytes: [u8; 12]) -> Duration {
     let mut reader = Reader(&bytes);
-    let seconds = u64::from_le_bytes(reader.take()?);
-    let nanos = u32::from_le_bytes(reader.take()?);
-    Ok(Duration::new(seconds, nanos))
+    let seconds = u64::from_le_bytes(reader.take());
+    let nanos = u32::from_le_bytes(reader.take());
+    Duration::new(seconds, nanos)
 }
 
 #[inline(always)]
@@ -238,83 +258,84 @@ fn pack_quote(quote: &Quote) -> [u8; 32] {
 }
 
 #[inline(always)]
-fn unpack_quote(bytes: [u8; 32]) -> Result<Quote> {
+fn unpack_quote(bytes: [u8; 32]) -> Quote {
     let mut reader = Reader(&bytes);
-    let bid = f64::from_le_bytes(reader.take()?);
-    let ask = f64::from_le_bytes(reader.take()?);
-    let bid_size = u32::from_le_bytes(reader.take()?);
-    let ask_size = u32::from_le_bytes(reader.take()?);
-    let sequence = u64::from_le_bytes(reader.take()?);
-    Ok(Quote { bid, ask, bid_size, ask_size, sequence })
+    let bid = f64::from_le_bytes(reader.take());
+    let ask = f64::from_le_bytes(reader.take());
+    let bid_size = u32::from_le_bytes(reader.take());
+    let ask_size = u32::from_le_bytes(reader.take());
+    let sequence = u64::from_le_bytes(reader.take());
+    Quote { bid, ask, bid_size, ask_size, sequence }
 }
 
+/// It panics at a frame that is cut short. A `Result` around each field would double a record's cost.
 struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
     #[inline(always)]
-    fn take<const N: usize>(&mut self) -> Result<[u8; N]> {
-        Ok(self.slice(N)?.try_into()?)
-    }
-
-    #[inline(always)]
-    fn slice(&mut self, length: usize) -> Result<&'a [u8]> {
-        let Some((bytes, rest)) = self.0.split_at_checked(length) else {
-            bail!("a frame is cut short")
-        };
+    fn take<const N: usize>(&mut self) -> [u8; N] {
+        let (bytes, rest) = self.0.split_first_chunk().expect("the frame is whole");
         self.0 = rest;
-        Ok(bytes)
+        *bytes
     }
 
     #[inline(always)]
-    fn path(&mut self) -> Result<u32> {
+    fn slice(&mut self, length: usize) -> &'a [u8] {
+        let (bytes, rest) = self.0.split_at(length);
+        self.0 = rest;
+        bytes
+    }
+
+    #[inline(always)]
+    fn path(&mut self) -> u32 {
         let mut path = 0;
         let mut shift = 0;
         loop {
-            let [byte] = self.take()?;
+            let [byte] = self.take();
             path |= u32::from(byte & 0x7f) << shift;
             if byte < 0x80 {
-                return Ok(path);
+                return path;
             }
             shift += 7;
         }
     }
 
     #[inline(always)]
-    fn keep<const N: usize>(&mut self, last: &mut Slot) -> Result<[u8; N]> {
-        let bytes = self.take()?;
+    fn keep<const N: usize>(&mut self, last: &mut Slot) -> [u8; N] {
+        let bytes = self.take();
         last[..N].copy_from_slice(&bytes);
-        Ok(bytes)
+        bytes
     }
 
     /// Reads a value, and gives whether it is that of the update with this number.
     #[inline(always)]
-    fn check(&mut self, kind: Kind, number: u64, last: &mut Slot) -> Result<bool> {
-        Ok(match kind {
-            Kind::Bool => self.keep(last)? == [u8::from(schedule::flag(number))],
-            Kind::U8 | Kind::I8 => self.keep(last)? == [number as u8],
-            Kind::U16 | Kind::I16 => u16::from_le_bytes(self.keep(last)?) == number as u16,
-            Kind::U32 | Kind::I32 => u32::from_le_bytes(self.keep(last)?) == number as u32,
-            Kind::U64 | Kind::I64 => u64::from_le_bytes(self.keep(last)?) == number,
-            Kind::F32 => f32::from_le_bytes(self.keep(last)?) == schedule::float(number) as f32,
-            Kind::F64 => f64::from_le_bytes(self.keep(last)?) == schedule::float(number),
-            Kind::Decimal => schedule::is_decimal(Decimal::deserialize(self.keep(last)?), number),
+    fn check(&mut self, kind: Kind, number: u64, last: &mut Slot) -> bool {
+        match kind {
+            Kind::Bool => self.keep(last) == [u8::from(schedule::flag(number))],
+            Kind::U8 | Kind::I8 => self.keep(last) == [number as u8],
+            Kind::U16 | Kind::I16 => u16::from_le_bytes(self.keep(last)) == number as u16,
+            Kind::U32 | Kind::I32 => u32::from_le_bytes(self.keep(last)) == number as u32,
+            Kind::U64 | Kind::I64 => u64::from_le_bytes(self.keep(last)) == number,
+            Kind::F32 => f32::from_le_bytes(self.keep(last)) == schedule::float(number) as f32,
+            Kind::F64 => f64::from_le_bytes(self.keep(last)) == schedule::float(number),
+            Kind::Decimal => schedule::is_decimal(unpack_decimal(self.keep(last)), number),
             Kind::DateTime => {
-                UNIX_EPOCH + unpack_time(self.keep(last)?)? == schedule::datetime(number)
+                UNIX_EPOCH + unpack_time(self.keep(last)) == schedule::datetime(number)
             }
-            Kind::Duration => unpack_time(self.keep(last)?)? == schedule::duration(number),
+            Kind::Duration => unpack_time(self.keep(last)) == schedule::duration(number),
             Kind::ShortString => {
-                let [length] = self.take()?;
-                let bytes = self.slice(length.into())?;
+                let [length] = self.take();
+                let bytes = self.slice(length.into());
                 last[..bytes.len()].copy_from_slice(bytes);
-                str::from_utf8(bytes)? == schedule::short_string(number)
+                bytes == schedule::short_string(number).as_bytes()
             }
-            Kind::Record => unpack_quote(self.keep(last)?)? == schedule::quote(number),
+            Kind::Record => unpack_quote(self.keep(last)) == schedule::quote(number),
             Kind::String | Kind::Bytes => {
-                let length = u32::from_le_bytes(self.take()?);
-                let mut value = Reader(self.slice(length as usize)?);
-                value.keep(last)? == schedule::digits(number)
+                let length = u32::from_le_bytes(self.take());
+                let mut value = Reader(self.slice(length as usize));
+                value.keep(last) == schedule::digits(number)
             }
-        })
+        }
     }
 }
 
@@ -351,10 +372,10 @@ fn receive(args: &Args, mut link: Link) -> Result<()> {
         let before = cursor.number;
         while !reader.0.is_empty() {
             let step = cursor.advance();
-            let path = reader.path()?;
-            let [tag] = reader.take()?;
+            let path = reader.path();
+            let [tag] = reader.take();
             ensure!(path == step.path && tag == step.kind as u8, "an update is out of place");
-            let is_right = reader.check(step.kind, cursor.number, &mut last[path as usize])?;
+            let is_right = reader.check(step.kind, cursor.number, &mut last[path as usize]);
             ensure!(is_right, "an update has the wrong value");
         }
         std::hint::black_box(&mut last);
