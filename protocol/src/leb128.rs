@@ -58,6 +58,19 @@ pub fn get(bytes: &[u8]) -> Result<Option<(u32, usize)>, Malformed> {
     }
 }
 
+/// As [`get`], for a number of at most four bytes with more bytes after it.
+#[inline(always)]
+pub fn get_short<const N: usize>(bytes: &[u8; N]) -> Option<(u32, usize)> {
+    let mut n = 0;
+    for (at, &byte) in bytes[..4].iter().enumerate() {
+        n |= u32::from(byte & 0x7f) << (7 * at);
+        if byte < 0x80 {
+            return Some((n, at + 1));
+        }
+    }
+    None
+}
+
 fn get_long(bytes: &[u8]) -> Result<Option<(u32, usize)>, Malformed> {
     let mut n = 0;
     for (i, &byte) in bytes.iter().enumerate() {

@@ -139,6 +139,10 @@ impl Stamp {
     /// Applies whole stamp items that this process has written.
     #[inline(always)]
     pub fn apply_all(&mut self, mut items: &[u8]) {
+        if let Some(nanos) = time_in(items) {
+            self.nanos = nanos;
+            return;
+        }
         while let Ok(Some((id, width))) = leb128::get(items)
             && let Some(length) = self.apply(id, &items[width..])
         {

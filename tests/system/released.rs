@@ -26,7 +26,9 @@ fn cluster(route: Route, build: Build) -> (Site, Vec<Process>) {
     assert!(xtask::released::binary().is_file(), "`cargo xtask test` builds the released binary");
     let mut site = Site::new(Driver::Auto);
     site.binary = build.binary();
-    site.secure(&["a"], r#"rule = [{ path = "/", who = "a", allow = "all" }]"#);
+    let rule = r#"rule = [{ path = "/", who = "a", allow = "all" }]"#;
+    let members = r#"members = { broker = "a", relay = "a", edge = "a" }"#;
+    site.secure(&["a"], &format!("{rule}\n{members}"));
     let mut servers = vec![site.start_control("--config control.toml")];
     if !matches!(route, Route::Tcp | Route::Shm) {
         servers.push(site.serve(&format!("{route} --config a.toml")).0);

@@ -32,7 +32,7 @@ pub struct Flush {
 
 impl Default for Flush {
     fn default() -> Self {
-        let time = Entry { id: Entry::STAMP, generation: 0, length: TIME_ITEM_BYTES as u32 };
+        let time = Entry::stamp(TIME_ITEM_BYTES);
         Self {
             bytes: stamp::time_item(0).into(),
             entries: vec![time],
@@ -210,7 +210,7 @@ impl Relayed {
             let start = self.bytes.len();
             self.next.put_change(&stamp, &mut self.bytes);
             if self.bytes.len() > start {
-                self.close_entry(Entry::STAMP, start);
+                self.entries.push(Entry::stamp(self.bytes.len() - start));
             }
         }
         self.next = stamp.after(1);
@@ -234,12 +234,8 @@ impl Relayed {
         self.bytes.extend_from_slice(&key.wire_id.bits().to_le_bytes());
         self.bytes.truncate(start + key.wire_id.width());
         self.bytes.extend_from_slice(value);
-        self.close_entry(key.id, start);
-    }
-
-    #[inline]
-    fn close_entry(&mut self, id: u32, start: usize) {
-        self.entries.push(Entry { id, generation: 0, length: (self.bytes.len() - start) as u32 });
+        let length = (self.bytes.len() - start) as u32;
+        self.entries.push(Entry { id: key.id, generation: key.generation, length });
     }
 
     /// Appends all that it holds, if anything, and gives the offset after it.

@@ -1,19 +1,43 @@
 //! Events as they wait for an application: the bytes that arrived, and 16 bytes that point into them for each.
 
+use std::ptr;
 use std::sync::Arc;
 use tautline_protocol::stamp::Stamp;
-use tautline_protocol::value::{NO_SHAPES, Shapes};
+use tautline_protocol::value::{self, NO_SHAPES, Shapes, ValueRef};
 
 /// One event.
 #[derive(Clone, Copy, Default)]
 pub struct Event {
     /// Stands for the path of an update, or is [`Event::NOTICE`].
     pub slot: u32,
-    /// Where the value starts in the chunk's bytes, or the number of the notice.
+    /// The path's place among its session's last values.
+    pub(crate) cell: u32,
+    /// Where the value lies in the chunk's bytes. For a notice, `at` is its number.
     pub(crate) at: u32,
-    /// Which of the chunk's stamps it is reckoned from, and how many positions later it is.
-    pub(crate) stamp: u32,
-    pub(crate) later: u32,
+    pub(crate) length: u32,
+}
+
+/// The stamp of an event. Those after it follow it in position, up to the next of these.
+#[derive(Clone, Copy)]
+pub(crate) struct Stamped {
+    pub event: usize,
+    pub stamp: Stamp,
+}
+
+impl Stamped {
+    /// The stamp of the event with this index.
+    #[inline(always)]
+    pub fn of(&self, event: usize) -> Stamp {
+        self.stamp.after((event - self.event) as u64)
+    }
+
+    #[inline(always)]
+    pub fn push_onto(self, stamps: &mut Vec<Self>) {
+        match stamps.last_mut() {
+            Some(unused) if unused.event == self.event => *unused = self,
+            _ => stamps.push(self),
+        }
+    }
 }
 
 impl Event {
@@ -34,7 +58,7 @@ pub struct Chunk {
     pub(crate) events: Vec<Event>,
     pub(crate) count: usize,
     pub(crate) bytes: Vec<u8>,
-    pub(crate) stamps: Vec<Stamp>,
+    pub(crate) stamps: Vec<Stamped>,
     pub(crate) shapes: Option<Arc<Shapes>>,
 }
 
@@ -56,10 +80,22 @@ impl Chunk {
         self.bytes.capacity() + size_of::<Event>() * self.events.capacity()
     }
 
-    /// The bytes from an update's value on.
+    /// The encoded value of an update.
     #[inline(always)]
     pub fn value(&self, update: &Event) -> &[u8] {
-        &self.bytes[update.at as usize..]
+        &self.bytes[update.at as usize..][..update.length as usize]
+    }
+
+    /// # Safety
+    /// `update` is one of its own events, and no notice.
+    #[inline(always)]
+    #[allow(unsafe_code)]
+    pub unsafe fn decode(&self, update: &Event) -> ValueRef<'_> {
+        // SAFETY: each update points at a value in `bytes` that was checked against these shapes.
+        unsafe {
+            let value = self.bytes.get_unchecked(update.at as usize..);
+            value::decode_checked(value, || self.shapes())
+        }
     }
 
     #[inline(always)]
@@ -67,9 +103,18 @@ impl Chunk {
         self.shapes.as_deref().unwrap_or(&NO_SHAPES)
     }
 
+    /// `update` is one of its own events, and no notice.
     #[inline]
     pub fn stamp(&self, update: &Event) -> Stamp {
-        self.stamps[update.stamp as usize].after(update.later.into())
+        let index =
+            (ptr::from_ref(update).addr() - self.events.as_ptr().addr()) / size_of::<Event>();
+        self.stamps[self.stamps.partition_point(|own| own.event <= index) - 1].of(index)
+    }
+
+    /// The next event has this stamp.
+    #[inline(always)]
+    pub(crate) fn push_stamp(&mut self, stamp: Stamp) {
+        Stamped { event: self.count, stamp }.push_onto(&mut self.stamps);
     }
 
     pub fn push_notice(&mut self, number: usize) {

@@ -1,27 +1,20 @@
 //! A subscriber's one pass over a publisher's stream: it checks each update, notes it as its path's
 //! last value, and adds an event that points at it.
 
-use crate::chunk::{Chunk, Event};
-use crate::last::{INLINE_BYTES, LastValues};
-use crate::paged::Paged;
+use crate::bindings::{Binding, Bindings};
+use crate::chunk::{Chunk, Event, Stamped};
+use crate::last::LastValues;
+use crate::sieve::Sieve;
 use std::sync::Arc;
 use tautline_protocol::stamp::{self, Stamp};
 use tautline_protocol::value::{self, NO_SHAPES, Shapes, ValueRef};
 use tautline_protocol::{Malformed, item, leb128};
 
-pub const UNANNOUNCED: Malformed = Malformed("the publisher used an id that it has not announced");
-/// An id's binding holds a cell below this, and a [`Mode`] above.
-const CELLS: u32 = 1 << 28;
+pub use crate::bindings::Mode;
 
-/// What becomes of an id's updates.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Mode {
-    Deliver = 1,
-    /// Another source is active, or the path is not wanted from this one.
-    Ignore = 2,
-    /// The next update repeats the current value, unless it stands for a conflated change.
-    SkipOne = 3,
-}
+pub const UNANNOUNCED: Malformed = Malformed("the publisher used an id that it has not announced");
+/// An id and any scalar fit into this.
+const WINDOW: usize = 20;
 
 /// Why a pass has ended.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -44,68 +37,63 @@ pub enum Take {
 
 #[derive(Default)]
 pub struct Decoder {
-    /// By the publisher's id. Zero is no binding.
-    bindings: Paged<u32>,
-    /// By cell: the slot that stands for its path in events.
-    slots: Vec<u32>,
+    bindings: Bindings,
+    /// The highest cell that has been used, and those that are free again.
+    cells: u32,
     free: Vec<u32>,
     last: LastValues,
+    sieve: Sieve,
     /// Of the next update.
     stamp: Stamp,
     shapes: Option<Arc<Shapes>>,
 }
 
-fn binding(cell: u32, mode: Mode) -> u32 {
-    mode as u32 * CELLS + cell
-}
-
 impl Decoder {
     fn cell(&self, id: u32) -> Option<u32> {
-        let binding = self.bindings.get(id);
-        (binding != 0).then_some(binding % CELLS)
+        self.bindings.get(id).map(Binding::cell)
     }
 
     pub fn slot(&self, id: u32) -> Option<u32> {
-        Some(self.slots[self.cell(id)? as usize])
+        Some(self.bindings.get(id)?.slot)
     }
 
     /// Every id that is bound, with its slot.
     pub fn bound(&self) -> impl Iterator<Item = (u32, u32)> {
-        self.bindings.iter().map(|(id, binding)| (id, self.slots[(binding % CELLS) as usize]))
+        self.bindings.iter().map(|(id, binding)| (id, binding.slot))
     }
 
     /// Binds an id, or changes its mode. One that is ignored has no last value.
     pub fn bind(&mut self, id: u32, slot: u32, mode: Mode) {
         let cell = self.cell(id).unwrap_or_else(|| self.new_cell());
-        self.slots[cell as usize] = slot;
         if mode == Mode::Ignore {
             self.last.reset(cell);
         }
-        *self.bindings.at(id) = binding(cell, mode);
+        self.bindings.set(id, Some(Binding::new(slot, cell, mode)));
     }
 
     fn new_cell(&mut self) -> u32 {
         self.free.pop().unwrap_or_else(|| {
-            let cell = self.slots.len() as u32;
-            self.slots.push(0);
-            self.last.reset(cell);
-            cell
+            self.cells += 1;
+            self.last.reset(self.cells);
+            self.sieve.make_room(self.cells as usize + 1);
+            self.cells
         })
     }
 
     /// Frees an id, and gives its slot.
     pub fn unbind(&mut self, id: u32) -> Option<u32> {
-        let cell = self.cell(id)?;
-        *self.bindings.at(id) = 0;
-        self.last.reset(cell);
-        self.free.push(cell);
-        Some(self.slots[cell as usize])
+        let binding = self.bindings.get(id)?;
+        self.bindings.set(id, None);
+        self.last.reset(binding.cell());
+        self.free.push(binding.cell());
+        Some(binding.slot)
     }
 
     pub fn define_shape(&mut self, id: u32, definition: &[u8]) -> Result<(), Malformed> {
         Arc::make_mut(self.shapes.get_or_insert_default()).define(id, definition)
     }
 
+    #[inline]
     fn shapes(&self) -> &Shapes {
         self.shapes.as_deref().unwrap_or(&NO_SHAPES)
     }
@@ -117,19 +105,20 @@ impl Decoder {
     }
 
     /// The memory of last values that the number of paths does not bound.
+    #[inline]
     pub fn spilled_bytes(&self) -> usize {
         self.last.spilled_bytes()
     }
 
     /// Takes updates and stamp items off the front of `bytes`. Gives how many bytes that was.
     /// `chunk` holds no updates of another decoder.
-    #[inline]
     pub fn take(&mut self, bytes: &[u8], how_far: Take, chunk: &mut Chunk) -> (usize, Stop) {
-        let events_before = chunk.count;
-        let stamps_before = chunk.stamps.len();
-        let mut pass = Pass { bytes, at: 0, base: chunk.bytes.len(), later: None, chunk };
+        let first = chunk.count;
+        let first_stamp = chunk.stamps.len().saturating_sub(1);
+        let mut pass = Pass { bytes, at: 0, base: chunk.bytes.len(), first, chunk };
+        pass.chunk.push_stamp(self.stamp);
         let stop = loop {
-            if how_far == Take::All {
+            if how_far == Take::All && bytes.len() - pass.at >= WINDOW {
                 self.take_usual(&mut pass);
             }
             match self.take_any(&mut pass) {
@@ -139,77 +128,69 @@ impl Decoder {
                 Err(cause) => break Stop::Malformed(cause),
             }
         };
+        self.store_last_values(&pass, first_stamp);
         let taken = pass.at;
-        if chunk.count == events_before {
-            chunk.stamps.truncate(stamps_before);
-            return (taken, stop);
-        }
-        chunk.bytes.extend_from_slice(&bytes[..taken]);
-        if chunk.shapes.as_ref().map(Arc::as_ptr) != self.shapes.as_ref().map(Arc::as_ptr) {
-            chunk.shapes.clone_from(&self.shapes);
+        if chunk.count > first {
+            chunk.bytes.extend_from_slice(&bytes[..taken]);
+            if chunk.shapes.as_ref().map(Arc::as_ptr) != self.shapes.as_ref().map(Arc::as_ptr) {
+                chunk.shapes.clone_from(&self.shapes);
+            }
         }
         (taken, stop)
     }
 
-    /// The tight loop: updates of any type that are delivered and fit into their cells, and the
-    /// skips and times between them. It leaves all else, and the last few bytes, to `take_any`.
-    #[inline(always)]
+    /// The tight loop: updates of any type that are delivered, and the stamp items between them.
+    /// It leaves all else, and the last few bytes, to `take_any`.
+    #[inline(never)]
     fn take_usual(&mut self, pass: &mut Pass<'_>) {
-        const WINDOW: usize = 24;
-        if pass.bytes.len() - pass.at < WINDOW {
-            return;
-        }
-        let mut later = pass.reckon_from(self.stamp);
-        let Some(mut cells) = self.last.cells(self.stamp.incarnation) else { return };
+        let Pass { bytes, base, .. } = *pass;
         let shapes = self.shapes.as_deref().unwrap_or(&NO_SHAPES);
-        let bindings = self.bindings.reader();
-        let slots = &self.slots[..];
+        let binding_of = self.bindings.reader();
         pass.chunk.reserve();
         let Chunk { events, count, stamps, .. } = &mut *pass.chunk;
-        let mut stamp = stamps.len() as u32 - 1;
-        let mut first = stamps[stamp as usize].offset;
-        let mut nanos = self.stamp.nanos;
+        let events = &mut events[..];
+        // A length that is guessed lets the next update start before this one's tag has been loaded.
+        let mut guessed_tag = 0;
+        let mut guessed_length = 1;
+        let mut rest = &bytes[pass.at..];
         let mut filled = *count;
-        let mut at = pass.at;
-        while let Some(window) = pass.bytes[at..].first_chunk::<WINDOW>()
-            && let Ok(Some((id, width))) = leb128::get(window)
-            && let Some(head) = window[width..].first_chunk::<16>()
+        // Offsets are reckoned from addresses, which saves the loop a counter.
+        let origin = bytes.as_ptr().addr().wrapping_sub(base);
+        while let Some(window) = rest.first_chunk::<WINDOW>()
             && let Some(event) = events.get_mut(filled)
+            && let Some((id, width)) = leb128::get_short(window)
         {
-            if stamp::is_stamp_tag(head[0]) {
-                if head[0] == stamp::tag::SKIP && id != 0 && later < 1 << 30 && id < 1 << 30 {
-                    later += id;
-                    at += width + 1;
-                } else if let Some(time) = stamp::time_in(&window[..stamp::TIME_ITEM_BYTES]) {
-                    nanos = time;
-                    first = first.wrapping_add(later.into());
-                    later = 0;
-                    stamps.push(Stamp { offset: first, nanos, ..self.stamp });
-                    stamp += 1;
-                    at += stamp::TIME_ITEM_BYTES;
+            let tag = window[width];
+            let body = &rest[width..];
+            let length =
+                if tag == guessed_tag && value::check_fixed(tag, &window[width + 1..]).is_ok() {
+                    guessed_length
+                } else if stamp::is_stamp_tag(tag) && id != 0 {
+                    let Some(length) = restamp(stamps, filled, id, body) else { break };
+                    rest = &body[length..];
+                    continue;
+                } else if let Ok(Some(length)) = value::measure_with(body, shapes) {
+                    if value::has_fixed_length(tag) {
+                        guessed_tag = tag;
+                        guessed_length = length;
+                    }
+                    length
                 } else {
                     break;
-                }
-                continue;
-            }
+                };
             // Id 0, which starts a message, has no binding.
-            let cell = bindings(id).wrapping_sub(binding(0, Mode::Deliver));
-            let Some(&slot) = slots.get(cell as usize) else { break };
-            let Ok(Some(length @ ..=INLINE_BYTES)) =
-                value::measure_with(&pass.bytes[at + width..], shapes)
-            else {
-                break;
-            };
-            cells.set(cell, head, length, first.wrapping_add(later.into()), nanos);
-            *event = Event { slot, at: (pass.base + at + width) as u32, stamp, later };
+            let binding = binding_of(id);
+            let Some(cell) = binding.delivered_cell() else { break };
+            let at = body.as_ptr().addr().wrapping_sub(origin) as u32;
+            *event = Event { slot: binding.slot, cell, at, length: length as u32 };
             filled += 1;
-            later += 1;
-            at += width + length;
+            rest = &body[length..];
         }
         *count = filled;
-        pass.at = at;
-        pass.later = Some(later);
-        self.stamp = Stamp { offset: first.wrapping_add(later.into()), nanos, ..self.stamp };
+        pass.at = bytes.len() - rest.len();
+        if let Some(latest) = stamps.last() {
+            self.stamp = latest.of(filled);
+        }
     }
 
     #[inline(always)]
@@ -226,7 +207,7 @@ impl Decoder {
                     return Ok(Step::Stop(Stop::Exhausted));
                 };
                 pass.at += width + length;
-                pass.later = None;
+                pass.chunk.push_stamp(self.stamp);
                 return Ok(Step::Stamp);
             }
             Some(_) => {}
@@ -234,34 +215,66 @@ impl Decoder {
         let Some(length) = value::measure_with(body, self.shapes())? else {
             return Ok(Step::Stop(Stop::Exhausted));
         };
-        let value = &body[..length];
-        let bound = self.bindings.get(id);
-        let cell = bound % CELLS;
-        let is_news = if bound == binding(cell, Mode::Deliver) {
-            true
-        } else if bound == binding(cell, Mode::SkipOne) {
-            *self.bindings.at(id) = binding(cell, Mode::Deliver);
-            self.last.get(cell) != value
-        } else if bound == binding(cell, Mode::Ignore) {
-            false
-        } else {
-            return Err(UNANNOUNCED);
-        };
-        if is_news {
-            self.last.set(cell, value, self.stamp);
-            let later = pass.reckon_from(self.stamp);
-            pass.chunk.push(Event {
-                slot: self.slots[cell as usize],
-                at: (pass.base + pass.at + width) as u32,
-                stamp: pass.chunk.stamps.len() as u32 - 1,
-                later,
-            });
-        }
+        let binding = self.bindings.get(id).ok_or(UNANNOUNCED)?;
+        let is_news = binding.is(Mode::Deliver) || self.is_news(id, binding, &body[..length]);
         self.stamp = self.stamp.after(1);
-        pass.later = pass.later.map(|later| later + 1);
+        if is_news {
+            let at = (pass.base + pass.at + width) as u32;
+            pass.chunk.push(Event {
+                slot: binding.slot,
+                cell: binding.cell(),
+                at,
+                length: length as u32,
+            });
+        } else {
+            pass.chunk.push_stamp(self.stamp);
+        }
         pass.at += width + length;
         Ok(Step::Update)
     }
+
+    /// For an id that is not plainly delivered.
+    #[cold]
+    fn is_news(&mut self, id: u32, binding: Binding, value: &[u8]) -> bool {
+        if binding.is(Mode::Ignore) {
+            return false;
+        }
+        self.bind(id, binding.slot, Mode::Deliver);
+        self.last.get(binding.cell()) != value
+    }
+
+    /// Stores each path's last update of the pass. No stamp before `first_stamp` is one of its own.
+    #[inline(always)]
+    fn store_last_values(&mut self, pass: &Pass<'_>, first_stamp: usize) {
+        let Chunk { events, count, stamps, .. } = &*pass.chunk;
+        let events = &events[pass.first..*count];
+        let mut stamps = &stamps[first_stamp..];
+        for pick in self.sieve.sift(events, |event| (event.cell, 0)) {
+            let Event { cell, at, length, .. } = events[pick.index as usize];
+            let index = pass.first + pick.index as usize;
+            while let [_, next, ..] = stamps
+                && next.event <= index
+            {
+                stamps = &stamps[1..];
+            }
+            let stamp = stamps[0].of(index);
+            self.last.set_from(
+                cell,
+                &pass.bytes[at as usize - pass.base..],
+                length as usize,
+                stamp,
+            );
+        }
+    }
+}
+
+/// Applies a stamp item that stands before the event with this index, and gives its length.
+#[inline(always)]
+fn restamp(stamps: &mut Vec<Stamped>, event: usize, id: u32, body: &[u8]) -> Option<usize> {
+    let mut stamp = stamps.last()?.of(event);
+    let length = stamp.apply(id, body)?;
+    Stamped { event, stamp }.push_onto(stamps);
+    Some(length)
 }
 
 enum Step {
@@ -274,18 +287,7 @@ struct Pass<'a> {
     bytes: &'a [u8],
     at: usize,
     chunk: &'a mut Chunk,
-    /// Where `bytes` will start in the chunk.
+    /// Where `bytes` and the first of their events will be in the chunk.
     base: usize,
-    /// How many positions the stream is past the chunk's last stamp, if that is all that differs.
-    later: Option<u32>,
-}
-
-impl Pass<'_> {
-    #[inline(always)]
-    fn reckon_from(&mut self, stamp: Stamp) -> u32 {
-        *self.later.get_or_insert_with(|| {
-            self.chunk.stamps.push(stamp);
-            0
-        })
-    }
+    first: usize,
 }

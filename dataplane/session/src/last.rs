@@ -59,19 +59,6 @@ impl Spill {
     }
 }
 
-/// The cells alone, for a loop that keeps its state in registers.
-pub struct Cells<'a>(&'a mut [Cell]);
-
-impl Cells<'_> {
-    /// Stores the first `length` of `bytes`, which is at most [`INLINE_BYTES`].
-    #[inline(always)]
-    pub fn set(&mut self, index: u32, bytes: &[u8; 16], length: usize, offset: u64, nanos: u64) {
-        let cell = &mut self.0[index as usize];
-        *cell = Cell { value: *bytes, offset, nanos };
-        cell.value[15] = length as u8;
-    }
-}
-
 impl LastValues {
     /// Makes room for `index`, and leaves it without a value.
     pub fn reset(&mut self, index: u32) {
@@ -85,18 +72,26 @@ impl LastValues {
     }
 
     /// The lengths of the long encodings. One that a short one has replaced keeps its buffer, and counts.
+    #[inline]
     pub fn spilled_bytes(&self) -> usize {
         self.spilled_bytes
     }
 
-    /// There are none unless all its values are of this incarnation.
+    /// As [`LastValues::set`], for the first `length` of `bytes`. Those after them allow a copy of fixed size.
     #[inline(always)]
-    pub fn cells(&mut self, incarnation: u64) -> Option<Cells<'_>> {
-        let is_only = matches!(self.incarnations, Incarnations::One(only) if only == incarnation);
-        is_only.then_some(Cells(&mut self.cells))
+    pub fn set_from(&mut self, index: u32, bytes: &[u8], length: usize, stamp: Stamp) {
+        match (bytes.first_chunk(), &self.incarnations) {
+            (Some(&value), &Incarnations::One(only))
+                if length <= INLINE_BYTES && only == stamp.incarnation =>
+            {
+                let cell = &mut self.cells[index as usize];
+                *cell = Cell { value, offset: stamp.offset, nanos: stamp.nanos };
+                cell.value[15] = length as u8;
+            }
+            _ => self.set(index, &bytes[..length], stamp),
+        }
     }
 
-    #[inline]
     pub fn set(&mut self, index: u32, bytes: &[u8], stamp: Stamp) {
         let index = index as usize;
         if !matches!(self.incarnations, Incarnations::One(only) if only == stamp.incarnation) {

@@ -3,6 +3,7 @@
 //! Nothing here has a socket or reads a clock. This crate is internal: use `tautline`.
 
 pub mod batch;
+mod bindings;
 pub mod chunk;
 pub mod decoder;
 pub mod generations;
@@ -12,6 +13,7 @@ pub mod log;
 mod models;
 pub mod paged;
 pub mod runs;
+mod sieve;
 pub mod stack;
 mod sync;
 pub mod table;

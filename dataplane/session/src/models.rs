@@ -120,7 +120,8 @@ fn an_update_never_lands_after_its_path_was_unpublished() {
             for entry in span.entries {
                 let (item, after) = rest.split_at(entry.length as usize);
                 rest = after;
-                is_gone |= entry.id == Entry::NAMING
+                is_gone |= !entry.is_update()
+                    && !entry.is_stamp()
                     && matches!(Naming::read(item), Naming::Unpublish { .. });
                 assert!(!(is_gone && entry.id == key.id));
                 updates += usize::from(entry.id == key.id);

@@ -1,6 +1,6 @@
 //! Arrays indexed by a publisher's ids, which cost memory only near the ids in use.
 
-const PAGE: usize = 256;
+pub(crate) const PAGE: usize = 256;
 
 /// An array of numbers that is zero wherever nothing was stored.
 #[derive(Clone, Default)]
@@ -9,14 +9,7 @@ pub struct Paged<T>(Vec<Option<Box<[T; PAGE]>>>);
 impl<T: Copy + Default + PartialEq> Paged<T> {
     #[inline]
     pub fn get(&self, index: u32) -> T {
-        self.reader()(index)
-    }
-
-    /// As [`Paged::get`], for a loop that should keep the table's address in a register.
-    #[inline(always)]
-    pub fn reader(&self) -> impl Fn(u32) -> T {
-        let pages = &self.0[..];
-        move |index| match pages.get(index as usize / PAGE) {
+        match self.0.get(index as usize / PAGE) {
             Some(Some(page)) => page[index as usize % PAGE],
             _ => T::default(),
         }
@@ -30,6 +23,11 @@ impl<T: Copy + Default + PartialEq> Paged<T> {
         }
         &mut self.0[page].get_or_insert_with(|| Box::new([T::default(); PAGE]))
             [index as usize % PAGE]
+    }
+
+    /// Leaves zeros in its place.
+    pub(crate) fn take_page(&mut self, page: usize) -> [T; PAGE] {
+        self.0.get_mut(page).and_then(Option::take).map_or([T::default(); PAGE], |page| *page)
     }
 
     /// The entries that are not zero.
@@ -46,6 +44,7 @@ impl<T: Copy + Default + PartialEq> Paged<T> {
 pub struct IdSet(Paged<u64>);
 
 impl IdSet {
+    #[inline]
     pub fn contains(&self, id: u32) -> bool {
         self.0.get(id / 64) & 1 << (id % 64) != 0
     }

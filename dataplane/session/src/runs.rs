@@ -22,7 +22,7 @@ impl<'a> Run<'a> {
     /// The stamp that a stream which has `present` must be given before the bytes.
     #[inline(always)]
     pub fn needs(&self, present: &Stamp) -> Stamp {
-        let opens_with_time = self.entries[0].id == Entry::STAMP;
+        let opens_with_time = !self.entries[0].is_update();
         Stamp {
             nanos: if opens_with_time { present.nanos } else { self.before.nanos },
             ..self.before
@@ -30,7 +30,7 @@ impl<'a> Run<'a> {
     }
 
     pub fn ids(&self) -> impl Iterator<Item = u32> + use<'a> {
-        self.entries.iter().map(|entry| entry.id).filter(|&id| id != Entry::STAMP)
+        self.entries.iter().map(|entry| entry.id).filter(|&id| id != 0)
     }
 
     /// The id, the value and the stamp of each update.
@@ -40,7 +40,7 @@ impl<'a> Run<'a> {
         self.entries.iter().filter_map(move |entry| {
             let (item, after) = rest.split_at(entry.length as usize);
             rest = after;
-            if entry.id == Entry::STAMP {
+            if !entry.is_update() {
                 next.apply_all(item);
                 return None;
             }
@@ -77,8 +77,9 @@ impl<'a> Runs<'a> {
         loop {
             let first = *self.entries.first()?;
             let item = &self.bytes[self.at..][..first.length as usize];
-            let audience = match (first.id, self.entries.get(1)) {
-                (Entry::NAMING, _) => {
+            let audience = match self.entries.get(1) {
+                _ if first.is_update() => audience_of(first.id),
+                _ if !first.is_stamp() => {
                     self.pass(first);
                     let naming = Naming::read(item);
                     if matches!(naming, Naming::Barrier) {
@@ -89,17 +90,14 @@ impl<'a> Runs<'a> {
                     return Some(Piece::Naming(naming, stamp));
                 }
                 // A flush's time opens its run, so that flush after flush needs nothing in between.
-                (Entry::STAMP, Some(second))
-                    if is_update(second) && stamp::time_in(item).is_some() =>
-                {
+                Some(second) if second.is_update() && stamp::time_in(item).is_some() => {
                     audience_of(second.id)
                 }
-                (Entry::STAMP, _) => {
+                _ => {
                     self.stamp.apply_all(item);
                     self.pass(first);
                     continue;
                 }
-                (id, _) => audience_of(id),
             };
             return Some(Piece::Run(self.take_run(audience, audience_of)));
         }
@@ -113,7 +111,7 @@ impl<'a> Runs<'a> {
 
     #[inline(always)]
     fn take_run(&mut self, audience: SetId, audience_of: impl Fn(u32) -> SetId) -> Run<'a> {
-        let belongs = |entry: &Entry| is_update(entry) && audience_of(entry.id) == audience;
+        let belongs = |entry: &Entry| entry.is_update() && audience_of(entry.id) == audience;
         let before = self.stamp;
         let mut count = 0;
         let mut end = self.at;
@@ -125,14 +123,11 @@ impl<'a> Runs<'a> {
             }
             self.stamp = self.stamp.after((count - first) as u64);
             let [entry, next, ..] = &self.entries[count..] else { break };
-            if entry.id != Entry::STAMP || !belongs(next) {
+            if !entry.is_stamp() || !belongs(next) {
                 break;
             }
             let item = &self.bytes[end..][..entry.length as usize];
-            match stamp::time_in(item) {
-                Some(nanos) => self.stamp.nanos = nanos,
-                None => self.stamp.apply_all(item),
-            }
+            self.stamp.apply_all(item);
             end += item.len();
             count += 1;
         }
@@ -149,9 +144,4 @@ impl<'a> Runs<'a> {
             after: self.stamp,
         }
     }
-}
-
-#[inline(always)]
-fn is_update(entry: &Entry) -> bool {
-    entry.id != Entry::STAMP && entry.id != Entry::NAMING
 }

@@ -5,9 +5,10 @@
 
 use crate::batch::Key;
 use crate::generations::Generations;
-use crate::last::{INLINE_BYTES, LastValues};
+use crate::last::LastValues;
 use crate::log::{Departure, Entry, Log, Naming, Reader, Span, Start, Writer};
 use crate::paged::IdSet;
+use crate::sieve::Sieve;
 use tautline_protocol::leb128;
 use tautline_protocol::limits::PUBLISHER_PATHS;
 use tautline_protocol::path::Path;
@@ -40,6 +41,7 @@ pub struct Table {
     /// The log's offset after the latest naming.
     named: u64,
     scratch: Vec<u8>,
+    sieve: Sieve,
 }
 
 impl Table {
@@ -57,6 +59,7 @@ impl Table {
             writer: log.writer(),
             named: 0,
             scratch: Vec::new(),
+            sieve: Sieve::default(),
         };
         (table, log)
     }
@@ -112,11 +115,7 @@ impl Table {
         }
         let start = self.scratch.len();
         naming.put(&mut self.scratch);
-        let entry = |id, length: usize| Entry { id, generation: 0, length: length as u32 };
-        let entries = [
-            entry(Entry::STAMP, TIME_ITEM_BYTES),
-            entry(Entry::NAMING, self.scratch.len() - start),
-        ];
+        let entries = [Entry::stamp(TIME_ITEM_BYTES), Entry::naming(self.scratch.len() - start)];
         let entries = if nanos.is_some() { &entries } else { &entries[1..] };
         self.named = self.writer.append(log, entries, &self.scratch);
         self.scratch.clear();
@@ -147,7 +146,8 @@ impl Table {
     pub fn follow(&mut self, until: u64) {
         let Follower { reader, stamp } = &mut self.follower;
         while let Some(span) = reader.read(until).expect("the log is never trimmed past it") {
-            store(&span, stamp, &mut self.last);
+            self.sieve.make_room(self.paths.len());
+            store(&span, stamp, &mut self.sieve, &mut self.last);
         }
     }
 
@@ -188,65 +188,34 @@ impl Table {
     }
 }
 
-fn store(span: &Span<'_>, stamp: &mut Stamp, last: &mut LastValues) {
-    let mut entries = span.entries;
-    let mut bytes = span.bytes;
-    loop {
-        store_short(&mut entries, &mut bytes, stamp, last);
-        let Some((entry, later)) = entries.split_first() else { return };
-        let (item, after) = bytes.split_at(entry.length as usize);
-        entries = later;
-        bytes = after;
-        match entry.id {
-            Entry::STAMP => {
-                stamp.apply_all(item);
-                continue;
-            }
-            Entry::NAMING => match Naming::read(item) {
+/// Stores only each path's last update in the span.
+fn store(span: &Span<'_>, stamp: &mut Stamp, sieve: &mut Sieve, last: &mut LastValues) {
+    let mut next = *stamp;
+    let mut passed = 0;
+    for pick in sieve.sift(span.entries, |entry| (entry.id, entry.length)) {
+        let index = pick.index as usize;
+        // Whatever was left out in between was an update, and took a position.
+        next = next.after((index - passed) as u64);
+        passed = index + 1;
+        let entry = span.entries[index];
+        let from = &span.bytes[span.bytes.len() - pick.bytes_left as usize..];
+        if entry.is_update() {
+            let width = leb128::width(entry.id);
+            last.set_from(entry.id, &from[width..], entry.length as usize - width, next);
+        } else if entry.is_stamp() {
+            next.apply_all(&from[..entry.length as usize]);
+            continue;
+        } else {
+            match Naming::read(&from[..entry.length as usize]) {
                 Naming::Publish { id, value, .. } => {
                     last.reset(id);
-                    last.set(id, value, *stamp);
+                    last.set(id, value, next);
                 }
                 Naming::Unpublish { id, .. } => last.reset(id),
                 Naming::Barrier => continue,
-            },
-            id => last.set(id, &item[leb128::width(id)..], *stamp),
+            }
         }
-        *stamp = stamp.after(1);
+        next = next.after(1);
     }
-}
-
-/// Takes the leading updates whose values fit into their cells, and the times between them.
-#[inline(always)]
-fn store_short(
-    entries: &mut &[Entry],
-    bytes: &mut &[u8],
-    stamp: &mut Stamp,
-    last: &mut LastValues,
-) {
-    let Some(mut cells) = last.cells(stamp.incarnation) else { return };
-    let Stamp { mut offset, mut nanos, .. } = *stamp;
-    let mut rest = *bytes;
-    let mut count = 0;
-    for &Entry { id, length, .. } in *entries {
-        let Some(window) = rest.first_chunk::<20>() else { break };
-        let width = leb128::width(id);
-        let value_length = length as usize - width;
-        if value_length > INLINE_BYTES || id == Entry::NAMING {
-            break;
-        }
-        if id == Entry::STAMP {
-            let Some(time) = stamp::time_in(&window[..length as usize]) else { break };
-            nanos = time;
-        } else {
-            let Some(value) = window[width..].first_chunk() else { break };
-            cells.set(id, value, value_length, offset, nanos);
-            offset = offset.wrapping_add(1);
-        }
-        rest = &rest[length as usize..];
-        count += 1;
-    }
-    *stamp = Stamp { offset, nanos, ..*stamp };
-    *entries = &entries[count..];
-    *bytes = rest;
+    *stamp = next;
 }

@@ -5,7 +5,7 @@ use crate::route::{Borrower, LinkId};
 use crate::{Error, Path, Pattern};
 use atomic_waker::AtomicWaker;
 use crossbeam_queue::ArrayQueue;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
@@ -172,8 +172,8 @@ impl Queue {
     pub fn take_all(&self, out: &mut Vec<Linked<Delivery>>) {
         let start = out.len();
         self.deliveries.take_all(out);
-        let weight = out[start..].iter().map(|delivery| delivery.weighed).sum();
-        self.taken.fetch_add(weight, SeqCst);
+        let weight: usize = out[start..].iter().map(|delivery| delivery.weighed).sum();
+        self.taken.store(self.taken.load(Relaxed).wrapping_add(weight), Release);
     }
 
     /// The caller must then look once more before it waits.

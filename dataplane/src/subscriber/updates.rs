@@ -8,7 +8,7 @@ use crate::{Error, ErrorKind, Path, Pattern, Position, Reactor, Result, ValueRef
 use std::fmt;
 use std::os::fd::BorrowedFd;
 use std::slice::Iter;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{Ordering::SeqCst, fence};
 use std::sync::{Arc, OnceLock};
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant, SystemTime};
@@ -91,8 +91,8 @@ impl<'a> Update<'a> {
     #[inline(always)]
     #[allow(unsafe_code)]
     pub fn value(&self) -> ValueRef<'a> {
-        // SAFETY: each update of a chunk points at a value that was checked against its shapes.
-        unsafe { value::decode_checked(self.chunk.value(self.event), self.chunk.shapes()) }
+        // SAFETY: an `Update` is made only of a chunk and one of its updates.
+        unsafe { self.chunk.decode(self.event) }
     }
 
     /// When its publisher flushed it, by that host's clock. A current value keeps the time of its
@@ -120,9 +120,8 @@ impl<'a> Update<'a> {
     where
         'a: 'b,
     {
-        let (bytes, shapes) = (self.chunk.value(self.event), self.chunk.shapes());
-        let length = value::measure_with(bytes, shapes).ok().flatten();
-        let encoded = &bytes[..length.expect("it was checked when it arrived")];
+        let encoded = self.chunk.value(self.event);
+        let shapes = self.chunk.shapes();
         let Some(shape) = value::shape_id(encoded).and_then(|id| shapes.get(id)) else {
             return encoded;
         };
@@ -356,6 +355,11 @@ impl Updates {
             }
         }
         metrics::DELIVERED.add(self.count - notices);
+        self.resume_sources();
+    }
+
+    #[inline]
+    fn resume_sources(&self) {
         if self.queue.has_paused.load(SeqCst) {
             self.hub.with(State::resume);
         }
@@ -372,6 +376,10 @@ impl Updates {
             }
             self.queue.recycle(delivery);
         }
+        // A core that paused as the batch was taken may have missed that. The fence waits until now,
+        // where it delays no update.
+        fence(SeqCst);
+        self.resume_sources();
     }
 
     #[inline]

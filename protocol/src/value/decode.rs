@@ -58,14 +58,20 @@ pub fn decode_with<'a>(bytes: &'a [u8], shapes: &'a Shapes) -> Result<ValueRef<'
 /// [`measure_with`](super::measure_with) must have given a length for these bytes and these shapes,
 /// and `bytes` must hold at least that length, unchanged. `shapes` may have gained shapes since.
 #[inline(always)]
-pub unsafe fn decode_checked<'a>(bytes: &'a [u8], shapes: &'a Shapes) -> ValueRef<'a> {
+pub unsafe fn decode_checked<'a>(
+    bytes: &'a [u8],
+    shapes: impl FnOnce() -> &'a Shapes,
+) -> ValueRef<'a> {
     // SAFETY: `measure_with` makes every check that `decode_with` makes, so no error can arise.
     // Knowing that, the compiler drops the checks.
     unsafe {
         match bytes {
             [tag::STRING, body @ ..] => ValueRef::String(checked_text(body)),
             [tag::ERROR, body @ ..] => ValueRef::Error(checked_text(body)),
-            _ => decode_with(bytes, shapes).unwrap_unchecked(),
+            [tag::RECORD, body @ ..] => {
+                ValueRef::Map(packed::decode(body, shapes()).unwrap_unchecked())
+            }
+            _ => decode(bytes).unwrap_unchecked(),
         }
     }
 }

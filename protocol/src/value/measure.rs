@@ -46,10 +46,10 @@ pub fn measure_with(bytes: &[u8], shapes: &Shapes) -> Result<Option<usize>, Malf
     measure_sized(bytes)
 }
 
-/// Whether a value with this tag is any eight bytes.
+/// Whether all values with this tag have one length. [`check_fixed`] is then all that one needs.
 #[inline(always)]
-pub fn is_wide_number(tag: u8) -> bool {
-    matches!(tag, tag::U64 | tag::I64 | tag::F64)
+pub fn has_fixed_length(tag: u8) -> bool {
+    tag <= tag::DURATION
 }
 
 fn measure_sized(bytes: &[u8]) -> Result<Option<usize>, Malformed> {

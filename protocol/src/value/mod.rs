@@ -8,10 +8,11 @@ mod measure;
 mod record;
 mod writer;
 
+pub use body::check_fixed;
 pub use collections::{ArrayRef, MapRef};
 pub use decode::{decode, decode_checked, decode_exact, decode_with};
 pub use encode::{Encode, ValueError, encode, encode_packed, encode_update};
-pub use measure::{is_wide_number, measure, measure_with};
+pub use measure::{has_fixed_length, measure, measure_with};
 pub use record::local::{local_shape, local_shape_count};
 pub use record::packed::{expand, shape_id};
 pub use record::read::{Record, RecordError};

@@ -18,7 +18,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 /// Segments start this small, for the publishers that say little, and double.
 const FIRST_BYTES: usize = if cfg!(feature = "loom") { 16 } else { 1 << 10 };
 /// A few of these fit into a CPU's own cache.
-const USUAL_BYTES: usize = if cfg!(feature = "loom") { 16 } else { 64 << 10 };
+const USUAL_BYTES: usize = if cfg!(feature = "loom") { 16 } else { 128 << 10 };
 /// An append above this gets a segment to itself, which no idle writer then keeps alive.
 const LARGE_BYTES: usize = 1 << 20;
 /// A segment has an entry for every so many bytes.
@@ -32,17 +32,36 @@ const TOMBSTONE: u64 = u64::MAX;
 /// One item of the log, whose bytes start where those of the one before it end.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Entry {
-    /// The id of an update's path, or [`Entry::STAMP`] or [`Entry::NAMING`].
+    /// The id of an update's path, or zero for anything else.
     pub id: u32,
-    /// Which of the paths that have had the id. Only a [batch](crate::batch) needs it.
-    pub generation: u32,
+    /// For an update, which of the paths that have had the id. Otherwise what it is.
+    pub(crate) generation: u32,
     pub length: u32,
 }
 
 impl Entry {
-    /// Items that change the stamp.
-    pub const STAMP: u32 = 0;
-    pub const NAMING: u32 = u32::MAX;
+    const STAMP: u32 = 0;
+    const NAMING: u32 = 1;
+
+    /// For items that change the stamp.
+    #[inline(always)]
+    pub(crate) fn stamp(length: usize) -> Self {
+        Self { id: 0, generation: Self::STAMP, length: length as u32 }
+    }
+
+    pub(crate) fn naming(length: usize) -> Self {
+        Self { id: 0, generation: Self::NAMING, length: length as u32 }
+    }
+
+    #[inline(always)]
+    pub fn is_update(&self) -> bool {
+        self.id != 0
+    }
+
+    #[inline(always)]
+    pub fn is_stamp(&self) -> bool {
+        self.id == 0 && self.generation == Self::STAMP
+    }
 }
 
 /// Segments that nobody needs any more. Whoever finds them locked does without.

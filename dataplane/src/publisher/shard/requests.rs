@@ -210,7 +210,8 @@ impl Shard {
                 }
             });
         }
-        let is_due = |session: &Session| !session.conflation.is_clean() && session.conflation.has_credit();
+        let is_due =
+            |session: &Session| !session.conflation.is_clean() && session.conflation.has_credit();
         if self.sessions.get(link).is_some_and(is_due) {
             // A round should hold the latest values, not those where the core happens to stand.
             self.follow_all();

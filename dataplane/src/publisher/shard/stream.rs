@@ -12,7 +12,7 @@ use tautline_protocol::message::session::{Shape, Tell, ToSubscriber};
 use tautline_protocol::stamp::{self, Stamp};
 use tautline_protocol::value;
 use tautline_session::last::Current;
-use tautline_session::log::{Entry, Span};
+use tautline_session::log::Span;
 use tautline_session::paged::IdSet;
 use tautline_session::runs::Run;
 
@@ -240,7 +240,7 @@ fn send_without_stamps(link: LinkId, outgoing: &Outgoing<'_>, links: &mut Links)
     let mut start = outgoing.run.range.start;
     let mut end = start;
     for entry in outgoing.run.entries {
-        if entry.id == Entry::STAMP {
+        if !entry.is_update() {
             if start < end {
                 outgoing.send(start..end, link, links);
             }

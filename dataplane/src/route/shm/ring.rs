@@ -22,6 +22,11 @@ const LINE: u32 = 64;
 const LENGTH: u32 = 4;
 /// Records are short, so that a reader can start on one while the next is written.
 const RECORD: u32 = 16 << 10;
+const PREFETCHED_LINES: u32 = 4;
+/// A reader that has found this many records at once, and then no more, pauses this often before it
+/// looks again: a microsecond or two. Otherwise it would fight the writer for each line.
+const FLOOD_RECORDS: usize = 3;
+const PAUSES: usize = 96;
 const WORDS_BYTES: usize = 4096;
 pub(crate) const MAPPED_BYTES: usize = WORDS_BYTES + 2 * CAPACITY as usize;
 /// Where, in an end's half of the words, it says how far it has read and what should wake it.
@@ -57,6 +62,8 @@ pub(crate) struct RingReader {
     offered: u32,
     /// The latest look found nothing to read.
     was_empty: Cell<bool>,
+    /// The latest read caught up with a writer that sends record after record.
+    has_caught_up: Cell<bool>,
     /// The peer sleeps until there is room, and must be woken through the socket.
     pub must_wake: bool,
 }
@@ -102,7 +109,14 @@ impl Ring {
             RingWriter { memory: memory.clone(), written: 0, peer_read: 0, must_wake: false };
         let was_empty = Cell::new(true);
         Ok(Self {
-            reader: RingReader { memory, read: 0, offered: 0, was_empty, must_wake: false },
+            reader: RingReader {
+                memory,
+                read: 0,
+                offered: 0,
+                was_empty,
+                has_caught_up: Cell::new(false),
+                must_wake: false,
+            },
             writer,
         })
     }
@@ -141,6 +155,19 @@ impl Mapping {
 #[inline]
 fn offset(stream: usize, position: u32) -> usize {
     WORDS_BYTES + stream * CAPACITY as usize + (position % CAPACITY) as usize
+}
+
+/// The reader has every line in its cache, and a writer that had to take each from there would stall.
+#[inline(always)]
+fn prefetch_to_write(word: &AtomicU32) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch changes nothing that a program can see. Processors without it ignore it.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) word.as_ptr(), options(nostack, readonly, preserves_flags));
+    }
+    // Elsewhere the ring works the same without.
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = word;
 }
 
 impl RingWriter {
@@ -224,6 +251,8 @@ impl RingWriter {
                 .copy_to_nonoverlapping(memory.base.add(at + LENGTH as usize), piece.len())
         };
         memory.word(at).store(piece.len() as u32, Release);
+        let ahead = offset(stream, self.written.wrapping_add(PREFETCHED_LINES * LINE));
+        prefetch_to_write(memory.word(ahead));
     }
 }
 
@@ -239,14 +268,23 @@ impl RingReader {
 
     #[inline]
     pub fn has_data(&self) -> bool {
+        self.keep_distance();
         let has_data = self.next_length().load(Relaxed) != 0;
         self.was_empty.set(self.was_empty.get() || !has_data);
         has_data
     }
 
+    #[inline]
+    fn keep_distance(&self) {
+        if self.has_caught_up.take() {
+            (0..PAUSES).for_each(|_| std::hint::spin_loop());
+        }
+    }
+
     /// Returns when there is data, or after that many looks.
     #[inline]
     pub fn spin(&self, looks: usize) {
+        self.keep_distance();
         let length = self.next_length();
         for _ in 0..looks {
             if length.load(Relaxed) != 0 {
@@ -260,14 +298,17 @@ impl RingReader {
     #[inline]
     pub fn read(&mut self, out: &mut Vec<u8>, enough: usize) -> Result<(), Malformed> {
         let memory = &*self.memory;
+        let mut records = 0;
         while out.len() < enough {
             let at = offset(memory.end, self.read);
             let length = memory.word(at).load(Acquire);
             if length == 0 {
+                self.has_caught_up.set(records >= FLOOD_RECORDS);
                 break;
             } else if length > RECORD.min(CAPACITY - self.read % CAPACITY) - LENGTH {
                 return Err(SPOILT);
             }
+            records += 1;
             out.reserve(length as usize);
             // SAFETY: the record ends inside the stream, and `out` has room for it. A peer that writes
             // meanwhile only changes which bytes arrive, and they are parsed from this copy.
