@@ -54,7 +54,11 @@ pub fn get(bytes: &[u8]) -> Result<Option<(u32, usize)>, Malformed> {
         [a, b, c, ..] if c < 0x80 => {
             Ok(Some((u32::from(a & 0x7f) | u32::from(b & 0x7f) << 7 | u32::from(c) << 14, 3)))
         }
-        _ => get_long(bytes),
+        _ => match get_long(bytes) {
+            (_, CUT_SHORT) => Ok(None),
+            (_, TOO_WIDE) => Err(Malformed("a LEB128 number is wider than 32 bits")),
+            (n, width) => Ok(Some((n, width))),
+        },
     }
 }
 
@@ -71,18 +75,24 @@ pub fn get_short<const N: usize>(bytes: &[u8; N]) -> Option<(u32, usize)> {
     None
 }
 
-fn get_long(bytes: &[u8]) -> Result<Option<(u32, usize)>, Malformed> {
+/// In place of a width.
+const CUT_SHORT: usize = 0;
+const TOO_WIDE: usize = usize::MAX;
+
+/// Two words come back in registers. A `Result` would come through memory, and drag the short
+/// numbers of [`get`] through it too.
+fn get_long(bytes: &[u8]) -> (u32, usize) {
     let mut n = 0;
     for (i, &byte) in bytes.iter().enumerate() {
         if i == 4 && byte > 0x0f {
-            return Err(Malformed("a LEB128 number is wider than 32 bits"));
+            return (0, TOO_WIDE);
         }
         n |= u32::from(byte & 0x7f) << (7 * i);
         if byte < 0x80 {
-            return Ok(Some((n, i + 1)));
+            return (n, i + 1);
         }
     }
-    Ok(None)
+    (0, CUT_SHORT)
 }
 
 #[cfg(test)]

@@ -22,7 +22,7 @@ pub enum Mode {
 pub(crate) struct Binding {
     /// It stands for the path in events.
     pub slot: u32,
-    /// The cell of its last value, which is never 0, and above that its mode.
+    /// One more than the cell of its last value, and above that its mode.
     cell: u32,
 }
 
@@ -30,20 +30,26 @@ impl Binding {
     const CELLS: u32 = 1 << 28;
 
     pub fn new(slot: u32, cell: u32, mode: Mode) -> Self {
-        Self { slot, cell: mode as u32 * Self::CELLS + cell }
+        Self { slot, cell: mode as u32 * Self::CELLS + cell + 1 }
     }
 
     #[inline(always)]
     pub fn cell(self) -> u32 {
-        self.cell % Self::CELLS
+        self.cell % Self::CELLS - 1
     }
 
-    /// Its cell, if its updates are plainly delivered.
+    /// Its cell if its updates are plainly delivered, and otherwise a number beyond all cells.
     #[inline(always)]
-    pub fn delivered_cell(self) -> Option<u32> {
-        (1..Self::CELLS).contains(&self.cell).then_some(self.cell)
+    pub fn delivered_cell(self) -> u32 {
+        self.cell.wrapping_sub(1)
     }
 
+    #[inline(always)]
+    pub fn is_delivered(self) -> bool {
+        self.is(Mode::Deliver)
+    }
+
+    #[inline(always)]
     pub fn is(self, mode: Mode) -> bool {
         self.cell / Self::CELLS == mode as u32
     }
@@ -58,16 +64,16 @@ pub(crate) struct Bindings {
 }
 
 impl Bindings {
-    /// As [`Bindings::get`], for a loop that should keep the array's address in a register.
+    /// Those of the low ids, by id.
     #[inline(always)]
-    pub fn reader(&self) -> impl Fn(u32) -> Binding {
-        let low = &self.low[..];
-        move |id| low.get(id as usize).copied().unwrap_or_else(|| self.high.get(id))
+    pub fn dense(&self) -> &[Binding] {
+        &self.low
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, id: u32) -> Option<Binding> {
-        Some(self.reader()(id)).filter(|&binding| binding != Binding::default())
+        let binding = self.low.get(id as usize).copied().unwrap_or_else(|| self.high.get(id));
+        (binding.cell != 0).then_some(binding)
     }
 
     pub fn set(&mut self, id: u32, binding: Option<Binding>) {

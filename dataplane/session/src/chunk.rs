@@ -1,6 +1,5 @@
 //! Events as they wait for an application: the bytes that arrived, and 16 bytes that point into them for each.
 
-use std::ptr;
 use std::sync::Arc;
 use tautline_protocol::stamp::Stamp;
 use tautline_protocol::value::{self, NO_SHAPES, Shapes, ValueRef};
@@ -10,34 +9,12 @@ use tautline_protocol::value::{self, NO_SHAPES, Shapes, ValueRef};
 pub struct Event {
     /// Stands for the path of an update, or is [`Event::NOTICE`].
     pub slot: u32,
-    /// The path's place among its session's last values.
-    pub(crate) cell: u32,
-    /// Where the value lies in the chunk's bytes. For a notice, `at` is its number.
+    /// Where the value starts in the chunk's bytes. For a notice, it is its number.
     pub(crate) at: u32,
-    pub(crate) length: u32,
-}
-
-/// The stamp of an event. Those after it follow it in position, up to the next of these.
-#[derive(Clone, Copy)]
-pub(crate) struct Stamped {
-    pub event: usize,
-    pub stamp: Stamp,
-}
-
-impl Stamped {
-    /// The stamp of the event with this index.
-    #[inline(always)]
-    pub fn of(&self, event: usize) -> Stamp {
-        self.stamp.after((event - self.event) as u64)
-    }
-
-    #[inline(always)]
-    pub fn push_onto(self, stamps: &mut Vec<Self>) {
-        match stamps.last_mut() {
-            Some(unused) if unused.event == self.event => *unused = self,
-            _ => stamps.push(self),
-        }
-    }
+    /// Which of the chunk's stamps has its time and incarnation.
+    pub(crate) stamp: u32,
+    /// The low half of its position's offset, which is no less than that stamp's.
+    pub(crate) offset: u32,
 }
 
 impl Event {
@@ -58,7 +35,7 @@ pub struct Chunk {
     pub(crate) events: Vec<Event>,
     pub(crate) count: usize,
     pub(crate) bytes: Vec<u8>,
-    pub(crate) stamps: Vec<Stamped>,
+    pub(crate) stamps: Vec<Stamp>,
     pub(crate) shapes: Option<Arc<Shapes>>,
 }
 
@@ -77,13 +54,16 @@ impl Chunk {
     /// The memory that it keeps when it is cleared.
     #[inline]
     pub fn capacity(&self) -> usize {
-        self.bytes.capacity() + size_of::<Event>() * self.events.capacity()
+        self.bytes.capacity()
+            + size_of::<Event>() * self.events.capacity()
+            + size_of::<Stamp>() * self.stamps.capacity()
     }
 
     /// The encoded value of an update.
     #[inline(always)]
     pub fn value(&self, update: &Event) -> &[u8] {
-        &self.bytes[update.at as usize..][..update.length as usize]
+        let rest = &self.bytes[update.at as usize..];
+        &rest[..value::checked_length(rest)]
     }
 
     /// # Safety
@@ -106,15 +86,8 @@ impl Chunk {
     /// `update` is one of its own events, and no notice.
     #[inline]
     pub fn stamp(&self, update: &Event) -> Stamp {
-        let index =
-            (ptr::from_ref(update).addr() - self.events.as_ptr().addr()) / size_of::<Event>();
-        self.stamps[self.stamps.partition_point(|own| own.event <= index) - 1].of(index)
-    }
-
-    /// The next event has this stamp.
-    #[inline(always)]
-    pub(crate) fn push_stamp(&mut self, stamp: Stamp) {
-        Stamped { event: self.count, stamp }.push_onto(&mut self.stamps);
+        let base = self.stamps[update.stamp as usize];
+        base.after(update.offset.wrapping_sub(base.offset as u32).into())
     }
 
     pub fn push_notice(&mut self, number: usize) {

@@ -3,16 +3,19 @@
 use std::sync::Arc;
 use tautline_protocol::stamp::Stamp;
 
-/// The longest encoding that takes no buffer.
+/// The longest encoding that lies in its cell.
 pub const INLINE_BYTES: usize = 15;
+/// The longest that lies in a block, as most records do.
+pub(crate) const BLOCK_BYTES: usize = 64;
 /// A longer value is kept so that outboxes can share it.
 pub const SHARED_BYTES: usize = 32 << 10;
-/// In place of a cell's length.
+/// In place of a cell's length, if the encoding is longer than a block.
 const SPILLED: u8 = 0xff;
+const NO_BLOCK: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Default)]
 struct Cell {
-    /// The encoding, and in the last byte its length.
+    /// The encoding if it is short, and in the last byte its length.
     value: [u8; 16],
     offset: u64,
     nanos: u64,
@@ -22,9 +25,45 @@ struct Cell {
 pub struct LastValues {
     cells: Vec<Cell>,
     incarnations: Incarnations,
+    blocks: Blocks,
     /// Longer encodings, up to the last path that has had one.
     spills: Vec<Spill>,
     spilled_bytes: usize,
+}
+
+/// Buffers of one size, so that filling one is a copy of fixed size.
+#[derive(Default)]
+struct Blocks {
+    all: Vec<[u8; BLOCK_BYTES]>,
+    /// Up to the last path that has had one.
+    by_cell: Vec<u32>,
+    free: Vec<u32>,
+}
+
+impl Blocks {
+    fn of_or_new(&mut self, cell: usize) -> &mut [u8; BLOCK_BYTES] {
+        if cell >= self.by_cell.len() {
+            self.by_cell.resize(cell + 1, NO_BLOCK);
+        }
+        if self.by_cell[cell] == NO_BLOCK {
+            self.by_cell[cell] = self.free.pop().unwrap_or_else(|| {
+                self.all.push([0; BLOCK_BYTES]);
+                self.all.len() as u32 - 1
+            });
+        }
+        &mut self.all[self.by_cell[cell] as usize]
+    }
+
+    fn release(&mut self, cell: usize) {
+        if let Some(block) = self.by_cell.get_mut(cell).filter(|block| **block != NO_BLOCK) {
+            self.free.push(std::mem::replace(block, NO_BLOCK));
+        }
+    }
+
+    #[inline]
+    fn bytes_in_use(&self) -> usize {
+        (self.all.len() - self.free.len()) * BLOCK_BYTES
+    }
 }
 
 /// Only an edge and its subscribers see more than one.
@@ -67,6 +106,7 @@ impl LastValues {
             self.cells.resize(index + 1, Cell::default());
         }
         self.cells[index] = Cell::default();
+        self.blocks.release(index);
         let spill = self.spills.get_mut(index).map(std::mem::take);
         self.spilled_bytes -= spill.map_or(0, |spill| spill.bytes().len());
     }
@@ -74,22 +114,30 @@ impl LastValues {
     /// The lengths of the long encodings. One that a short one has replaced keeps its buffer, and counts.
     #[inline]
     pub fn spilled_bytes(&self) -> usize {
-        self.spilled_bytes
+        self.spilled_bytes + self.blocks.bytes_in_use()
     }
 
     /// As [`LastValues::set`], for the first `length` of `bytes`. Those after them allow a copy of fixed size.
     #[inline(always)]
     pub fn set_from(&mut self, index: u32, bytes: &[u8], length: usize, stamp: Stamp) {
-        match (bytes.first_chunk(), &self.incarnations) {
-            (Some(&value), &Incarnations::One(only))
-                if length <= INLINE_BYTES && only == stamp.incarnation =>
-            {
-                let cell = &mut self.cells[index as usize];
-                *cell = Cell { value, offset: stamp.offset, nanos: stamp.nanos };
-                cell.value[15] = length as u8;
-            }
-            _ => self.set(index, &bytes[..length], stamp),
+        let cells = self.cells(stamp.incarnation);
+        if cells.and_then(|mut cells| cells.set(index, bytes, length, stamp)).is_none() {
+            // In pieces, so that the caller's stamp needs no address and can stay in registers.
+            self.set_apart(index, &bytes[..length], stamp.incarnation, (stamp.offset, stamp.nanos));
         }
+    }
+
+    #[inline(never)]
+    fn set_apart(&mut self, index: u32, bytes: &[u8], incarnation: u64, place: (u64, u64)) {
+        self.set(index, bytes, Stamp { incarnation, offset: place.0, nanos: place.1 });
+    }
+
+    /// The quick way to store values, if all so far have had this incarnation.
+    #[inline(always)]
+    pub(crate) fn cells(&mut self, incarnation: u64) -> Option<Cells<'_>> {
+        let Blocks { all, by_cell, .. } = &mut self.blocks;
+        matches!(self.incarnations, Incarnations::One(only) if only == incarnation)
+            .then_some(Cells { cells: &mut self.cells, blocks: all, block_of: by_cell })
     }
 
     pub fn set(&mut self, index: u32, bytes: &[u8], stamp: Stamp) {
@@ -102,6 +150,11 @@ impl LastValues {
         cell.nanos = stamp.nanos;
         if bytes.len() <= INLINE_BYTES {
             cell.value[..bytes.len()].copy_from_slice(bytes);
+            cell.value[15] = bytes.len() as u8;
+            return;
+        }
+        if bytes.len() <= BLOCK_BYTES {
+            self.blocks.of_or_new(index)[..bytes.len()].copy_from_slice(bytes);
             cell.value[15] = bytes.len() as u8;
             return;
         }
@@ -153,9 +206,14 @@ impl LastValues {
     #[inline]
     pub fn get(&self, index: u32) -> &[u8] {
         let cell = &self.cells[index as usize];
-        match self.spill(index) {
-            Some(spill) => spill.bytes(),
-            None => &cell.value[..cell.value[15].into()],
+        let length = usize::from(cell.value[15]);
+        if length <= INLINE_BYTES {
+            &cell.value[..length]
+        } else if length <= BLOCK_BYTES {
+            let block = self.blocks.by_cell[index as usize];
+            &self.blocks.all[block as usize][..length]
+        } else {
+            self.spills[index as usize].bytes()
         }
     }
 
@@ -185,6 +243,49 @@ impl LastValues {
     }
 }
 
+/// Stores values of one incarnation with copies of a fixed size. Where a method gives `None`, it has
+/// done nothing.
+pub(crate) struct Cells<'a> {
+    cells: &'a mut [Cell],
+    blocks: &'a mut [[u8; BLOCK_BYTES]],
+    block_of: &'a [u32],
+}
+
+impl Cells<'_> {
+    /// The value is the first `length` of `bytes`.
+    #[inline(always)]
+    pub fn set(&mut self, index: u32, bytes: &[u8], length: usize, stamp: Stamp) -> Option<()> {
+        if length <= INLINE_BYTES {
+            self.set_short(index, bytes.first_chunk()?, length, stamp)
+        } else if length <= BLOCK_BYTES {
+            self.set_block(index, bytes.first_chunk()?, length, stamp)
+        } else {
+            None
+        }
+    }
+
+    /// `length` is at most [`INLINE_BYTES`].
+    #[inline(always)]
+    pub fn set_short(&mut self, index: u32, value: &[u8; 16], length: usize, stamp: Stamp) -> Option<()> {
+        let cell = self.cells.get_mut(index as usize)?;
+        *cell = Cell { value: *value, offset: stamp.offset, nanos: stamp.nanos };
+        cell.value[15] = length as u8;
+        Some(())
+    }
+
+    /// `length` is above [`INLINE_BYTES`], and at most [`BLOCK_BYTES`].
+    #[inline(always)]
+    pub fn set_block(&mut self, index: u32, value: &[u8; BLOCK_BYTES], length: usize, stamp: Stamp) -> Option<()> {
+        let cell = self.cells.get_mut(index as usize)?;
+        let block = *self.block_of.get(index as usize)?;
+        *self.blocks.get_mut(block as usize)? = *value;
+        cell.value[15] = length as u8;
+        cell.offset = stamp.offset;
+        cell.nanos = stamp.nanos;
+        Some(())
+    }
+}
+
 /// A path's value.
 #[derive(Clone, Copy)]
 pub struct Current<'a> {
@@ -206,15 +307,16 @@ mod tests {
         let mut lent = Vec::new();
         (0..3).for_each(|index| last.reset(index));
         for round in 0..=u8::MAX {
-            let lengths = [0, 1, 15, 16, 5000, SHARED_BYTES, SHARED_BYTES + 1, 5 * SHARED_BYTES];
+            let lengths = [0, 1, 15, 16, 64, 65, SHARED_BYTES, SHARED_BYTES + 1, 5 * SHARED_BYTES];
             let index = random.u32(..3);
-            let value = vec![round; lengths[random.usize(..8)]];
-            let incarnation = if round < 100 { 7 } else { random.u64(..3) };
+            let value = vec![round; lengths[random.usize(..lengths.len())]];
+            let incarnation = if round < 200 { 7 } else { random.u64(..3) };
             let stamp = Stamp { incarnation, offset: round.into(), nanos: random.u64(..) };
             if value.is_empty() {
                 last.reset(index)
             } else {
-                last.set(index, &value, stamp)
+                let followed = [&value[..], &vec![!round; random.usize(..100)]].concat();
+                last.set_from(index, &followed, value.len(), stamp)
             }
             let shared = last.current(index).shared;
             assert_eq!(shared.is_some(), value.len() > SHARED_BYTES);

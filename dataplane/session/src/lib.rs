@@ -12,6 +12,7 @@ pub mod log;
 #[cfg(all(test, feature = "loom"))]
 mod models;
 pub mod paged;
+mod pass;
 pub mod runs;
 mod sieve;
 pub mod stack;

@@ -1,11 +1,13 @@
-//! Finding each path's last update among many, so that only that one is copied as its last value.
+//! Finding each path's last update in a span, so that only that one is copied as its last value.
+
+use crate::log::Entry;
 
 /// The most picks whose memory is kept.
 const KEPT_PICKS: usize = 1 << 16;
 
 #[derive(Default)]
 pub(crate) struct Sieve {
-    /// By key. They are all false between two calls.
+    /// By id. They are all false between two calls, and the first always is.
     is_seen: Vec<bool>,
     /// From the last to the first.
     picks: Vec<Pick>,
@@ -14,48 +16,43 @@ pub(crate) struct Sieve {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Pick {
     pub index: u32,
-    /// The lengths of it and of all items after it.
+    /// The lengths of it and of all entries after it.
     pub bytes_left: u32,
 }
 
 impl Sieve {
-    /// Allows the keys below `count`.
-    #[inline]
-    pub fn make_room(&mut self, count: usize) {
-        if self.is_seen.len() < count.max(1) {
-            self.is_seen.resize(count.max(1), false);
-        }
-    }
-
-    /// Picks, in order, the last item with each key, and all whose key is zero. `describe` gives an
-    /// item's key and its length. The picks must all be taken.
+    /// Picks, in order, the last update of each id, and every entry that is no update. All ids are
+    /// below `ids`. The picks must all be taken.
     #[inline(always)]
-    pub fn sift<'a, T>(
-        &'a mut self,
-        items: &'a [T],
-        describe: impl Fn(&T) -> (u32, u32) + 'a,
-    ) -> impl Iterator<Item = Pick> + 'a {
-        if self.picks.len() < items.len() || self.picks.len() > KEPT_PICKS {
-            self.picks = vec![Pick::default(); items.len().next_power_of_two()];
+    pub fn sift(&mut self, entries: &[Entry], ids: usize) -> impl Iterator<Item = Pick> {
+        if self.is_seen.len() <= ids {
+            self.is_seen.resize(ids + 1, false);
         }
+        if self.picks.len() < entries.len() || self.picks.len() > KEPT_PICKS {
+            self.picks = vec![Pick::default(); entries.len().next_power_of_two()];
+        }
+        let count = mark(entries, &mut self.is_seen, &mut self.picks);
         let is_seen = &mut self.is_seen[..];
-        let picks = &mut self.picks[..];
-        let mut count = 0;
-        let mut bytes_left = 0;
-        for (index, item) in items.iter().enumerate().rev() {
-            let (key, length) = describe(item);
-            bytes_left += length;
-            let seen = &mut is_seen[key as usize];
-            if !*seen {
-                *seen = key != 0;
-                picks[count] = Pick { index: index as u32, bytes_left };
-                count += 1;
-            }
-        }
-        picks[..count].iter().rev().map(move |&pick| {
-            let (key, _) = describe(&items[pick.index as usize]);
-            is_seen[key as usize] = false;
+        self.picks[..count].iter().rev().map(move |&pick| {
+            is_seen[entries[pick.index as usize].id as usize] = false;
             pick
         })
     }
+}
+
+/// Gives the number of picks.
+#[inline(never)]
+fn mark(entries: &[Entry], is_seen: &mut [bool], picks: &mut [Pick]) -> usize {
+    let mut count = 0;
+    let mut bytes_left = 0;
+    for (index, entry) in entries.iter().enumerate().rev() {
+        bytes_left += entry.length;
+        let seen = &mut is_seen[entry.id as usize];
+        if !*seen {
+            *seen = entry.is_update();
+            picks[count] = Pick { index: index as u32, bytes_left };
+            count += 1;
+        }
+    }
+    count
 }

@@ -8,7 +8,7 @@ use crate::generations::Generations;
 use crate::last::LastValues;
 use crate::log::{Departure, Entry, Log, Naming, Reader, Span, Start, Writer};
 use crate::paged::IdSet;
-use crate::sieve::Sieve;
+use crate::sieve::{Pick, Sieve};
 use tautline_protocol::leb128;
 use tautline_protocol::limits::PUBLISHER_PATHS;
 use tautline_protocol::path::Path;
@@ -146,8 +146,8 @@ impl Table {
     pub fn follow(&mut self, until: u64) {
         let Follower { reader, stamp } = &mut self.follower;
         while let Some(span) = reader.read(until).expect("the log is never trimmed past it") {
-            self.sieve.make_room(self.paths.len());
-            store(&span, stamp, &mut self.sieve, &mut self.last);
+            let picks = self.sieve.sift(span.entries, self.paths.len());
+            *stamp = store(&span, picks, *stamp, &mut self.last);
         }
     }
 
@@ -188,34 +188,39 @@ impl Table {
     }
 }
 
-/// Stores only each path's last update in the span.
-fn store(span: &Span<'_>, stamp: &mut Stamp, sieve: &mut Sieve, last: &mut LastValues) {
-    let mut next = *stamp;
+/// Stores each path's last update in a span that opens with the stamp `next`, and gives the stamp after it.
+fn store(span: &Span<'_>, picks: impl Iterator<Item = Pick>, mut next: Stamp, last: &mut LastValues) -> Stamp {
     let mut passed = 0;
-    for pick in sieve.sift(span.entries, |entry| (entry.id, entry.length)) {
+    for pick in picks {
         let index = pick.index as usize;
         // Whatever was left out in between was an update, and took a position.
         next = next.after((index - passed) as u64);
         passed = index + 1;
         let entry = span.entries[index];
-        let from = &span.bytes[span.bytes.len() - pick.bytes_left as usize..];
+        let length = entry.length as usize;
+        let rest = &span.bytes[span.bytes.len() - pick.bytes_left as usize..];
         if entry.is_update() {
             let width = leb128::width(entry.id);
-            last.set_from(entry.id, &from[width..], entry.length as usize - width, next);
+            last.set_from(entry.id, &rest[width..], length - width, next);
+            next = next.after(1);
         } else if entry.is_stamp() {
-            next.apply_all(&from[..entry.length as usize]);
-            continue;
+            next.apply_all(&rest[..length]);
         } else {
-            match Naming::read(&from[..entry.length as usize]) {
-                Naming::Publish { id, value, .. } => {
-                    last.reset(id);
-                    last.set(id, value, next);
-                }
-                Naming::Unpublish { id, .. } => last.reset(id),
-                Naming::Barrier => continue,
-            }
+            next = store_naming(Naming::read(&rest[..length]), next, last);
         }
-        next = next.after(1);
     }
-    *stamp = next;
+    next
+}
+
+#[inline(always)]
+fn store_naming(naming: Naming<'_>, stamp: Stamp, last: &mut LastValues) -> Stamp {
+    match naming {
+        Naming::Publish { id, value, .. } => {
+            last.reset(id);
+            last.set(id, value, stamp);
+        }
+        Naming::Unpublish { id, .. } => last.reset(id),
+        Naming::Barrier => return stamp,
+    }
+    stamp.after(1)
 }

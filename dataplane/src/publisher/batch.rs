@@ -56,13 +56,15 @@ struct Allowance {
 }
 
 impl Allowance {
-    /// A shorter time between two flushes is no break.
+    /// A shorter time between two flushes is no break, and nor is the time that each update may take.
     const BREAK_NANOS: u64 = 250;
+    const UPDATE_NANOS: u64 = 50;
     const MOST_NANOS: u64 = 100_000;
 
     #[inline(always)]
-    fn earn(&mut self, now: u64) {
-        let pause = now.saturating_sub(self.busy_at + Self::BREAK_NANOS).min(Self::MOST_NANOS);
+    fn earn(&mut self, now: u64, updates: usize) {
+        let busy = Self::BREAK_NANOS + updates as u64 * Self::UPDATE_NANOS;
+        let pause = now.saturating_sub(self.busy_at + busy).min(Self::MOST_NANOS);
         self.nanos = (self.nanos + pause as i64).min(Self::MOST_NANOS as i64);
         self.busy_at = now;
     }
@@ -229,7 +231,7 @@ impl Batch {
             self.turned_at = now;
             return shared.reactor.keep_turning();
         }
-        self.allowance.earn(now);
+        self.allowance.earn(now, self.flush.len());
         if idle == 0 {
             return Ok(());
         }
@@ -257,7 +259,7 @@ impl Batch {
     }
 
     #[inline(never)]
-    fn tend_log(&self) {
+    fn tend_log(&mut self) {
         let cores = &self.publisher.0.cores;
         cores.common.trim_after_roll(self.end);
         for (shard, progress) in cores.shards.iter().zip(&cores.common.progress) {
@@ -265,6 +267,7 @@ impl Batch {
                 shard.alert();
             }
         }
+        self.allowance.busy_at = wall_clock();
     }
 }
 

@@ -184,15 +184,6 @@ impl Links {
         link.outbox.len()
     }
 
-    /// As [`Links::send_bytes`], for the first `length` of `wide`.
-    #[inline(always)]
-    pub fn send_short(&mut self, id: LinkId, wide: &[u8; 16], length: usize) -> usize {
-        let Some(link) = self.table.get_mut(id) else { return 0 };
-        link.outbox.extend_short(wide, length, &mut self.pool);
-        link.offer(id, &mut self.cores, &mut self.alerts);
-        link.outbox.len()
-    }
-
     /// As [`Links::send_bytes`]. They are copied only as they leave, while they are still in the cache for sealing.
     pub fn send_shared(&mut self, id: LinkId, bytes: SharedBytes) -> usize {
         let Some(link) = self.table.get_mut(id) else { return 0 };

@@ -38,27 +38,6 @@ impl Outbox {
         }
     }
 
-    /// Adds the first `length` of `wide`, with a copy of fixed size where the last frame has room.
-    #[inline(always)]
-    pub fn extend_short(&mut self, wide: &[u8; 16], length: usize, pool: &mut Pool) {
-        match self.pieces.back_mut() {
-            Some(Piece::Frame(frame))
-                if frame.len() + 16 + TAG <= frame.capacity().min(HEADER + FRAME_BYTES + TAG) =>
-            {
-                let end = frame.len() + length;
-                frame.extend_from_slice(wide);
-                frame.truncate(end);
-                self.bytes += length;
-            }
-            _ => self.extend_rarely(&wide[..length], pool),
-        }
-    }
-
-    #[cold]
-    fn extend_rarely(&mut self, bytes: &[u8], pool: &mut Pool) {
-        self.extend(bytes, pool);
-    }
-
     /// Starts a new frame rather than top up the last, so that a batch is split only if it must be.
     fn add_frames(&mut self, bytes: &[u8], pool: &mut Pool) {
         for piece in bytes.chunks(FRAME_BYTES) {
@@ -143,17 +122,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn short_and_long_pieces_leave_in_order_in_frames_with_room_for_their_tags() {
+    fn pieces_leave_in_order_in_frames_with_room_for_their_tags() {
         let (mut outbox, mut pool) = (Outbox::default(), Pool::default());
         let (mut random, mut expected, mut sent) = (fastrand::Rng::with_seed(1), vec![], vec![]);
         pool.put(Vec::with_capacity(2 * FRAME_BYTES));
         for _ in 0..4 {
             for _ in 0..40_000 {
                 let (wide, length) = (random.u128(..).to_le_bytes(), random.usize(1..=16));
-                match random.u8(..8) {
-                    0 => outbox.extend(&wide[..length], &mut pool),
-                    _ => outbox.extend_short(&wide, length, &mut pool),
-                }
+                outbox.extend(&wide[..length], &mut pool);
                 expected.extend_from_slice(&wide[..length]);
             }
             assert_eq!(outbox.len(), expected.len() - sent.len());

@@ -25,11 +25,45 @@ pub(super) enum Notice {
     Unpublished(Path),
 }
 
+/// The reader's paths by slot, without the lifetime that a queued delivery cannot have.
+pub(super) struct SlotPaths(*const [Option<Path>]);
+
+// SAFETY: it stands for a shared slice of paths.
+#[allow(unsafe_code)]
+unsafe impl Send for SlotPaths {}
+// SAFETY: as for `Send`.
+#[allow(unsafe_code)]
+unsafe impl Sync for SlotPaths {}
+
+impl Default for SlotPaths {
+    fn default() -> Self {
+        Self::of(&[])
+    }
+}
+
+impl SlotPaths {
+    #[inline]
+    pub fn of(paths: &[Option<Path>]) -> Self {
+        Self(paths)
+    }
+
+    /// # Safety
+    /// The slice that it was made of has not changed since, and does not while it is borrowed.
+    #[inline]
+    #[allow(unsafe_code)]
+    pub unsafe fn get(&self) -> &[Option<Path>] {
+        // SAFETY: the caller promises that.
+        unsafe { &*self.0 }
+    }
+}
+
 /// A chunk, and what goes with it.
 #[derive(Default)]
 pub(super) struct Delivery {
     pub chunk: Chunk,
     pub notices: Vec<Notice>,
+    /// Set once the application has taken it.
+    pub paths: SlotPaths,
     /// The paths that slots stand for from here on.
     pub bound: Vec<(u32, Path)>,
     /// Slots that are free once the application is done with this.

@@ -1,6 +1,6 @@
 //! The application's end of a subscriber's queue.
 
-use super::queue::{Delivery, Notice, Queue, Waiter};
+use super::queue::{Delivery, Notice, Queue, SlotPaths, Waiter};
 use super::state::State;
 use crate::reactor::Descriptor;
 use crate::route::{Borrower, Hub};
@@ -40,7 +40,6 @@ pub struct Events<'a> {
     /// The deliveries after it, and their events.
     later: Iter<'a, Linked<Delivery>>,
     later_count: usize,
-    paths: &'a Vec<Option<Path>>,
 }
 
 /// Something that has happened to a subscription.
@@ -75,16 +74,19 @@ pub enum Event<'a> {
 #[derive(Clone, Copy)]
 pub struct Update<'a> {
     /// One of the chunk's own.
+    // Two words, and no more, travel in registers. A third makes callers copy it through memory.
     event: &'a chunk::Event,
-    chunk: &'a chunk::Chunk,
-    paths: &'a Vec<Option<Path>>,
+    delivery: &'a Delivery,
 }
 
 impl<'a> Update<'a> {
     /// The path.
     #[inline]
+    #[allow(unsafe_code)]
     pub fn path(&self) -> &'a Path {
-        self.paths[self.index()].as_ref().expect("a slot is bound before its first update")
+        // SAFETY: `admit_batch` has pointed it at the paths of the `Updates` that `'a` borrows.
+        let paths = unsafe { self.delivery.paths.get() };
+        paths[self.index()].as_ref().expect("a slot is bound before its first update")
     }
 
     /// The value, borrowed from the batch.
@@ -92,7 +94,7 @@ impl<'a> Update<'a> {
     #[allow(unsafe_code)]
     pub fn value(&self) -> ValueRef<'a> {
         // SAFETY: an `Update` is made only of a chunk and one of its updates.
-        unsafe { self.chunk.decode(self.event) }
+        unsafe { self.delivery.chunk.decode(self.event) }
     }
 
     /// When its publisher flushed it, by that host's clock. A current value keeps the time of its
@@ -111,7 +113,7 @@ impl<'a> Update<'a> {
 
     #[inline]
     pub(crate) fn stamp(&self) -> Stamp {
-        self.chunk.stamp(self.event)
+        self.delivery.chunk.stamp(self.event)
     }
 
     /// The value in the encoding that needs no shape.
@@ -120,8 +122,8 @@ impl<'a> Update<'a> {
     where
         'a: 'b,
     {
-        let encoded = self.chunk.value(self.event);
-        let shapes = self.chunk.shapes();
+        let encoded = self.delivery.chunk.value(self.event);
+        let shapes = self.delivery.chunk.shapes();
         let Some(shape) = value::shape_id(encoded).and_then(|id| shapes.get(id)) else {
             return encoded;
         };
@@ -155,11 +157,7 @@ impl<'a> Iterator for Events<'a> {
         };
         let delivery = self.delivery?;
         let Some(notice) = event.notice() else {
-            return Some(Event::Update(Update {
-                event,
-                chunk: &delivery.chunk,
-                paths: self.paths,
-            }));
+            return Some(Event::Update(Update { event, delivery }));
         };
         Some(match &delivery.notices[notice] {
             Notice::Subscribed(pattern) => Event::Subscribed(pattern),
@@ -354,6 +352,9 @@ impl Updates {
                 self.paths[slot as usize] = Some(path);
             }
         }
+        for delivery in &mut self.batch {
+            delivery.paths = SlotPaths::of(&self.paths);
+        }
         metrics::DELIVERED.add(self.count - notices);
         self.resume_sources();
     }
@@ -389,7 +390,6 @@ impl Updates {
             delivery: None,
             later: self.batch.iter(),
             later_count: self.count,
-            paths: &self.paths,
         }
     }
 }

@@ -13,9 +13,9 @@ pub const UNKNOWN_TAG: Malformed = Malformed("a value has an unknown type tag");
 /// The longest string that is copied and checked without a call.
 pub const SHORT_BYTES: usize = 16;
 
-const NANOS_PER_SECOND: u32 = 1_000_000_000;
+pub const NANOS_PER_SECOND: u32 = 1_000_000_000;
 /// The sign of a decimal, in the byte that holds its scale.
-const NEGATIVE: u8 = 0x80;
+pub const NEGATIVE: u8 = 0x80;
 
 /// A scalar whose body always has the same length.
 pub trait FixedBody: Sized {

@@ -46,10 +46,15 @@ pub fn measure_with(bytes: &[u8], shapes: &Shapes) -> Result<Option<usize>, Malf
     measure_sized(bytes)
 }
 
-/// Whether all values with this tag have one length. [`check_fixed`] is then all that one needs.
-#[inline(always)]
-pub fn has_fixed_length(tag: u8) -> bool {
-    tag <= tag::DURATION
+/// The length of the value at the front of `bytes`, which has been measured before.
+#[inline]
+pub fn checked_length(bytes: &[u8]) -> usize {
+    let length = LENGTHS[usize::from(bytes[0])];
+    if length != 0 {
+        return length.into();
+    }
+    let (length, width) = leb128::get(&bytes[1..]).ok().flatten().expect("it has been measured");
+    1 + width + length as usize
 }
 
 fn measure_sized(bytes: &[u8]) -> Result<Option<usize>, Malformed> {

@@ -5,14 +5,15 @@ mod collections;
 mod decode;
 mod encode;
 mod measure;
+mod quick;
 mod record;
 mod writer;
 
-pub use body::check_fixed;
 pub use collections::{ArrayRef, MapRef};
 pub use decode::{decode, decode_checked, decode_exact, decode_with};
 pub use encode::{Encode, ValueError, encode, encode_packed, encode_update};
-pub use measure::{has_fixed_length, measure, measure_with};
+pub use measure::{checked_length, measure, measure_with};
+pub use quick::{Opening, SCALAR_BYTES, measure_scalar};
 pub use record::local::{local_shape, local_shape_count};
 pub use record::packed::{expand, shape_id};
 pub use record::read::{Record, RecordError};
@@ -92,6 +93,8 @@ macro_rules! values {
         /// A value that borrows its strings and bytes from the buffer in which it arrived.
         #[derive(Clone, Copy, Debug, PartialEq)]
         #[non_exhaustive]
+        // With every payload at one offset, no pointer is cut in two when a value is kept in registers.
+        #[repr(u64)]
         pub enum ValueRef<'a> {
             /// No value.
             Null,

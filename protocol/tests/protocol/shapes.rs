@@ -48,7 +48,7 @@ pub fn assert_refused_or_sound(bytes: &[u8], shapes: &Shapes) {
     value::decode_exact(&expected).unwrap();
 
     // SAFETY: they have just been measured.
-    let trusted = unsafe { value::decode_checked(bytes, shapes) };
+    let trusted = unsafe { value::decode_checked(bytes, || shapes) };
     let mut again = Vec::new();
     value::encode(&mut again, &trusted).unwrap();
     assert_eq!(again, expected);

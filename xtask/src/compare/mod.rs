@@ -59,8 +59,8 @@ pub fn run_all(words: &[String]) -> Result<()> {
 fn build() -> Result<()> {
     let others = ["g++", "haproxy", "nats-server", "iproute2", "ethtool", "uuid-dev"];
     install::packages(&[install::KERBEROS, &others].concat())?;
-    run(&mut command("cargo build --locked --release --features kerberos"))?;
-    run(peers("rustc --release --locked --features aeron -- -L").arg(aeron::library()?))
+    run(peers("rustc --release --locked --features aeron -- -L").arg(aeron::library()?))?;
+    run(&mut command("cargo build --locked --release --features kerberos"))
 }
 
 /// Cargo, for the peers' own workspace.

@@ -3,11 +3,11 @@
 use super::Shard;
 use super::stream::Outgoing;
 use crate::route::LinkId;
-use crate::{Idle, Reactor};
 use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
 use tautline_protocol::limits::FRAME_BYTES;
 use tautline_protocol::sets::{SetId, Sets};
+use tautline_protocol::stamp::Stamp;
 use tautline_session::log::{CutOff, Naming, Span};
 use tautline_session::runs::{Piece, Run, Runs};
 use tautline_session::table::{Follower, Table};
@@ -51,44 +51,6 @@ impl Audiences {
         if let Some(audience) = self.by_id.get_mut(id as usize) {
             self.sets.release(std::mem::take(audience));
         }
-    }
-}
-
-/// Whether a core should let flushes gather. Under a flood of small ones, waking it for each would
-/// cost more than they do, so it stays off the idle readers and comes back by its timer.
-pub(super) struct Gathering {
-    /// `None` on an inline core, which has no thread of its own to come back on.
-    pause: Option<Duration>,
-    /// When the latest period began, and the appends since.
-    since: Option<Instant>,
-    appends: usize,
-    /// How many periods in a row have been floods.
-    floods: u32,
-}
-
-impl Gathering {
-    /// A flood is more than one flush in this time.
-    const SPACING: Duration = Duration::from_micros(4);
-    /// A period is at least this long.
-    const PERIOD: Duration = Duration::from_micros(50);
-
-    pub fn new(reactor: &Reactor) -> Self {
-        let micros = if reactor.idle() == Idle::Sleep { 200 } else { 10 };
-        let pause = (!reactor.is_inline()).then_some(Duration::from_micros(micros));
-        Self { pause, since: None, appends: 0, floods: 0 }
-    }
-
-    /// When to come back, if not at the next flush.
-    fn next_visit(&mut self, now: Instant) -> Option<Instant> {
-        let pause = self.pause?;
-        let period = now.saturating_duration_since(*self.since.get_or_insert(now));
-        if period >= Self::PERIOD {
-            let is_flood = Self::SPACING.saturating_mul(self.appends as u32) > period;
-            self.floods = if is_flood { self.floods.saturating_add(1) } else { 0 };
-            self.since = Some(now);
-            self.appends = 0;
-        }
-        (self.floods >= 2).then(|| now + pause)
     }
 }
 
@@ -212,25 +174,36 @@ impl Shard {
             if std::mem::take(&mut is_first) {
                 self.backlogs.begin_pass();
             }
-            self.gathering.appends += span.appends;
-            let mut runs = Runs::new(&span, stamp);
-            while let Some(piece) = runs.next(&self.audiences.by_id) {
-                match piece {
-                    Piece::Run(run) if run.audience == SetId::EMPTY => {}
-                    Piece::Run(run) => self.fan_out(&run, &span),
-                    Piece::Naming(Naming::Publish { id, path, value }, stamp) => {
-                        self.published(id, path, value, stamp)
-                    }
-                    Piece::Naming(Naming::Unpublish { id, path, departure }, _) => {
-                        self.unpublished(id, path, departure)
-                    }
-                    Piece::Naming(Naming::Barrier, _) => {}
-                }
-            }
-            stamp = runs.stamp;
+            self.gathering.count(&span);
+            stamp = self.follow_span(&span, stamp);
         }
         self.follower = Some(Follower { reader, stamp });
         Ok(())
+    }
+
+    /// Gives the stamp after it.
+    #[inline(always)]
+    fn follow_span(&mut self, span: &Span<'_>, stamp: Stamp) -> Stamp {
+        let mut runs = Runs::new(span, stamp);
+        while let Some(piece) = runs.next(&self.audiences.by_id) {
+            match piece {
+                Piece::Run(run) if run.audience == SetId::EMPTY => {}
+                Piece::Run(run) => self.fan_out(&run, span),
+                Piece::Naming(naming, stamp) => self.follow_naming(naming, stamp),
+            }
+        }
+        self.streams.unstage(&mut self.links, &mut self.backlogs);
+        runs.stamp
+    }
+
+    #[inline(never)]
+    fn follow_naming(&mut self, naming: Naming<'_>, stamp: Stamp) {
+        self.streams.unstage(&mut self.links, &mut self.backlogs);
+        match naming {
+            Naming::Publish { id, path, value } => self.published(id, path, value, stamp),
+            Naming::Unpublish { id, path, departure } => self.unpublished(id, path, departure),
+            Naming::Barrier => {}
+        }
     }
 
     #[inline(always)]
@@ -239,7 +212,7 @@ impl Shard {
         let mut is_conflated = false;
         for &Member { link, conflate } in self.audiences.sets.members(run.audience) {
             is_conflated |= conflate;
-            if !conflate {
+            if !conflate && !self.streams.stage(link, &outgoing) {
                 let backlog = self.streams.send_run(link, &outgoing, &mut self.links);
                 self.backlogs.note(link, backlog);
             }

@@ -1,5 +1,6 @@
 //! Writing updates into a session's outbox, in the form that its subscriber reads.
 
+use super::backlogs::Backlogs;
 use crate::route::{LinkId, Links, SHARED_BYTES};
 use slotmap::SecondaryMap;
 use smallvec::SmallVec;
@@ -15,6 +16,12 @@ use tautline_session::last::Current;
 use tautline_session::log::Span;
 use tautline_session::paged::IdSet;
 use tautline_session::runs::Run;
+
+/// The longest run that is staged, and the size of a stage.
+const SHORT_BYTES: usize = 48;
+const STAGE_BYTES: usize = 512;
+/// A skip of fewer than 128 positions.
+const SKIP_BYTES: usize = 2;
 
 /// What a subscriber reads.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -36,11 +43,18 @@ struct Stream {
     shape_count: u32,
     /// The shapes that it has been told.
     shapes: IdSet,
+    /// Short runs on their way to the outbox. Where interests differ, most runs are one update,
+    /// and finding the outbox's last frame for each would cost more than the copy.
+    stage: Option<Box<[u8; STAGE_BYTES]>>,
+    staged: usize,
+    is_listed: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Streams {
     all: SecondaryMap<LinkId, Stream>,
+    /// Those that may have something staged.
+    listed: Vec<LinkId>,
     scratch: Vec<u8>,
 }
 
@@ -48,8 +62,8 @@ pub(super) struct Streams {
 pub(super) struct Outgoing<'a> {
     run: &'a Run<'a>,
     span: &'a Span<'a>,
-    /// Its bytes, if there is room for a skip in front of them.
-    short: Option<u128>,
+    /// Its bytes and some after them, if it is to be staged.
+    short: Option<&'a [u8; SHORT_BYTES]>,
     /// It is all that its sessions get for now, so a ring need not wait for more.
     goes_through: bool,
     /// How many shapes this process has written.
@@ -60,11 +74,11 @@ pub(super) struct Outgoing<'a> {
 impl<'a> Outgoing<'a> {
     #[inline(always)]
     pub fn new(run: &'a Run<'a>, span: &'a Span<'a>, is_own_turn: bool) -> Self {
-        let wide = span.bytes[run.range.start..].first_chunk().filter(|_| run.bytes.len() <= 14);
+        let is_short = run.bytes.len() <= SHORT_BYTES && run.range.end < span.bytes.len();
         Self {
             run,
             span,
-            short: wide.map(|&wide| u128::from_le_bytes(wide)),
+            short: span.bytes[run.range.start..].first_chunk().filter(|_| is_short),
             goes_through: is_own_turn
                 && run.range.end == span.bytes.len()
                 && run.bytes.len() <= FRAME_BYTES,
@@ -114,12 +128,37 @@ impl Streams {
         self.all[link].dialect = dialect;
     }
 
-    /// Gives the backlog.
+    /// Takes a short run that needs no more than a skip, and says whether it did. Before anything
+    /// but a run is sent, [`Streams::unstage`] must be called.
     #[inline(always)]
+    pub fn stage(&mut self, link: LinkId, outgoing: &Outgoing<'_>) -> bool {
+        outgoing.short.is_some_and(|short| {
+            self.all.get_mut(link).is_some_and(|stream| stream.stage(short, outgoing))
+        })
+    }
+
+    /// Moves all that is staged to the outboxes, and notes their backlogs.
+    #[inline]
+    pub fn unstage(&mut self, links: &mut Links, backlogs: &mut Backlogs) {
+        while let Some(link) = self.listed.pop() {
+            let Some(stream) = self.all.get_mut(link) else { continue };
+            stream.is_listed = false;
+            stream.unstage(link, links);
+            backlogs.note(link, links.backlog(link));
+        }
+    }
+
+    /// Gives the backlog.
+    #[inline]
     pub fn send_run(&mut self, link: LinkId, outgoing: &Outgoing<'_>, links: &mut Links) -> usize {
-        let stream = &mut self.all[link];
+        let Some(stream) = self.all.get_mut(link) else { return 0 };
+        stream.unstage(link, links);
         if stream.dialect != Dialect::Full || stream.shape_count != outgoing.shape_count {
             return self.send_run_with_care(link, outgoing, links);
+        }
+        if outgoing.short.is_some() && !std::mem::replace(&mut stream.is_listed, true) {
+            stream.stage.get_or_insert_with(|| Box::new([0; STAGE_BYTES]));
+            self.listed.push(link);
         }
         stream.send_as_it_is(link, outgoing, &mut self.scratch, links)
     }
@@ -209,30 +248,43 @@ impl Stream {
         let run = outgoing.run;
         let present = std::mem::replace(&mut self.stamp, run.after);
         let needed = run.needs(&present);
-        let skipped = needed.offset.wrapping_sub(present.offset);
-        let is_same_flush =
-            needed.nanos == present.nanos && needed.incarnation == present.incarnation;
-        match (outgoing.short, skipped) {
-            // Where interests differ, most runs are one number, a few positions after the last.
-            (Some(bytes), 1..128) if is_same_flush => {
-                let skip = u128::from(skipped) | u128::from(stamp::tag::SKIP) << 8;
-                let wide = (bytes << 16 | skip).to_le_bytes();
-                return links.send_short(link, &wide, run.bytes.len() + 2);
-            }
-            (_, 0) if is_same_flush && outgoing.goes_through => {
-                return links.send_through(link, run.bytes);
-            }
-            (Some(bytes), 0) if is_same_flush => {
-                return links.send_short(link, &bytes.to_le_bytes(), run.bytes.len());
-            }
-            (_, 0) if is_same_flush => {}
-            _ => {
-                scratch.clear();
-                present.put_change(&needed, scratch);
-                links.send_bytes(link, scratch);
-            }
+        if needed != present {
+            scratch.clear();
+            present.put_change(&needed, scratch);
+            links.send_bytes(link, scratch);
+        } else if outgoing.goes_through {
+            return links.send_through(link, run.bytes);
         }
         outgoing.send(run.range.clone(), link, links)
+    }
+
+    #[inline(always)]
+    fn stage(&mut self, short: &[u8; SHORT_BYTES], outgoing: &Outgoing<'_>) -> bool {
+        let run = outgoing.run;
+        let needed = run.needs(&self.stamp);
+        let skipped = needed.offset.wrapping_sub(self.stamp.offset);
+        let is_plain = self.is_listed
+            && self.shape_count == outgoing.shape_count
+            && skipped < 0x80
+            && needed.nanos == self.stamp.nanos
+            && needed.incarnation == self.stamp.incarnation;
+        let room = self.stage.as_mut().and_then(|stage| {
+            stage.get_mut(self.staged..)?.first_chunk_mut::<{ SKIP_BYTES + SHORT_BYTES }>()
+        });
+        let Some(room) = room.filter(|_| is_plain) else { return false };
+        room[..SKIP_BYTES].copy_from_slice(&[skipped as u8, stamp::tag::SKIP]);
+        let skip_bytes = if skipped == 0 { 0 } else { SKIP_BYTES };
+        room[skip_bytes..][..SHORT_BYTES].copy_from_slice(short);
+        self.staged += skip_bytes + run.bytes.len();
+        self.stamp = run.after;
+        true
+    }
+
+    #[inline(always)]
+    fn unstage(&mut self, link: LinkId, links: &mut Links) {
+        if let Some(stage) = self.stage.as_ref().filter(|_| self.staged > 0) {
+            links.send_bytes(link, &stage[..std::mem::take(&mut self.staged)]);
+        }
     }
 }
 

@@ -23,10 +23,13 @@ const LENGTH: u32 = 4;
 /// Records are short, so that a reader can start on one while the next is written.
 const RECORD: u32 = 16 << 10;
 const PREFETCHED_LINES: u32 = 4;
-/// A reader that has found this many records at once, and then no more, pauses this often before it
+/// A reader that has found this many short records at once, and then no more, pauses this often before it
 /// looks again: a microsecond or two. Otherwise it would fight the writer for each line.
-const FLOOD_RECORDS: usize = 3;
+const FLOOD_RECORDS: u32 = 3;
+const FLOOD_RECORD_BYTES: u32 = 4 * LINE;
 const PAUSES: usize = 96;
+/// It does so this often in all if nothing comes, since waking it would cost the writer more than that.
+const PATIENCE: u32 = 16;
 const WORDS_BYTES: usize = 4096;
 pub(crate) const MAPPED_BYTES: usize = WORDS_BYTES + 2 * CAPACITY as usize;
 /// Where, in an end's half of the words, it says how far it has read and what should wake it.
@@ -62,8 +65,8 @@ pub(crate) struct RingReader {
     offered: u32,
     /// The latest look found nothing to read.
     was_empty: Cell<bool>,
-    /// The latest read caught up with a writer that sends record after record.
-    has_caught_up: Cell<bool>,
+    /// How many more times it pauses, after it has caught up with a writer that sends record after record.
+    patience: Cell<u32>,
     /// The peer sleeps until there is room, and must be woken through the socket.
     pub must_wake: bool,
 }
@@ -114,7 +117,7 @@ impl Ring {
                 read: 0,
                 offered: 0,
                 was_empty,
-                has_caught_up: Cell::new(false),
+                patience: Cell::new(0),
                 must_wake: false,
             },
             writer,
@@ -276,8 +279,11 @@ impl RingReader {
 
     #[inline]
     fn keep_distance(&self) {
-        if self.has_caught_up.take() {
+        for _ in 0..self.patience.take() {
             (0..PAUSES).for_each(|_| std::hint::spin_loop());
+            if self.next_length().load(Relaxed) != 0 {
+                return;
+            }
         }
     }
 
@@ -298,12 +304,16 @@ impl RingReader {
     #[inline]
     pub fn read(&mut self, out: &mut Vec<u8>, enough: usize) -> Result<(), Malformed> {
         let memory = &*self.memory;
+        let start = self.read;
         let mut records = 0;
         while out.len() < enough {
             let at = offset(memory.end, self.read);
             let length = memory.word(at).load(Acquire);
             if length == 0 {
-                self.has_caught_up.set(records >= FLOOD_RECORDS);
+                let are_short = self.read.wrapping_sub(start) <= records * FLOOD_RECORD_BYTES;
+                if records >= FLOOD_RECORDS && are_short {
+                    self.patience.set(PATIENCE);
+                }
                 break;
             } else if length > RECORD.min(CAPACITY - self.read % CAPACITY) - LENGTH {
                 return Err(SPOILT);

@@ -1,6 +1,7 @@
 //! A map to a derived struct: straight from the bytes if the shapes are the same, otherwise by name.
 
 use super::field::ReadField;
+use super::shape::Shape;
 use super::source::Source;
 use super::write::Fields;
 use crate::value::collections::Entries;
@@ -64,10 +65,10 @@ impl<'a> ValueRef<'a> {
         let Self::Map(map) = self else {
             return Err(RecordError::NotAMap { found: self.type_name() });
         };
-        match unpack(map) {
-            Some(record) => Ok(record),
-            None => read_by_name(map),
+        if let Some(record) = unpack(map) {
+            return Ok(record);
         }
+        read_by_name(map.bytes, map.shape).map_err(|cause| *cause)
     }
 }
 
@@ -94,10 +95,16 @@ fn unpack<'a, R: Record<'a>>(map: MapRef<'a>) -> Option<R> {
     R::unpack_fields(&mut rest)
 }
 
+/// The map comes in pieces and the error in a box, so that neither the caller's map nor its result
+/// needs an address. They then stay in registers, where a copy through memory would stall.
 #[inline(never)]
-fn read_by_name<'a, R: Record<'a>>(map: MapRef<'a>) -> Result<R, RecordError> {
-    let rest = Rest::Borrowed { entries: map.entries(), is_typed: map.shape.is_some() };
-    R::read_fields(&mut ByName::new(rest))
+fn read_by_name<'a, R: Record<'a>>(
+    bytes: &'a [u8],
+    shape: Option<&'a Shape>,
+) -> Result<R, Box<RecordError>> {
+    let map = MapRef { bytes, shape };
+    let rest = Rest::Borrowed { entries: map.entries(), is_typed: shape.is_some() };
+    R::read_fields(&mut ByName::new(rest)).map_err(Box::new)
 }
 
 enum Rest<'a> {

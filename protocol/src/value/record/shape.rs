@@ -93,6 +93,12 @@ impl Shape {
         if packed.len() == self.numeric_bytes { Ok(()) } else { self.check_each_field(packed) }
     }
 
+    /// Whether its fields are all numbers, and take this many bytes.
+    #[inline]
+    pub(in crate::value) fn is_numbers_of(&self, bytes: usize) -> bool {
+        self.numeric_bytes == bytes
+    }
+
     fn check_each_field(&self, mut rest: &[u8]) -> Result<(), Malformed> {
         for field in &self.fields {
             if let Some(length) = field.numeric_bytes {
