@@ -2,6 +2,7 @@
 //!
 //! This crate is internal. Only what the `tautline` crate re-exports is a stable interface.
 
+pub mod copy;
 pub mod encoding;
 pub mod envelope;
 pub mod grant;

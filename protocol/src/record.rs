@@ -3,7 +3,7 @@
 //! Nonces count frames, so a frame that is changed, dropped, repeated or moved fails to open.
 
 use crate::limits::FRAME_BYTES;
-use crate::{Malformed, key};
+use crate::{Malformed, copy, key};
 use ring::aead::{self, Aad, LessSafeKey, Nonce, UnboundKey};
 use zeroize::Zeroizing;
 
@@ -183,7 +183,7 @@ impl Opener {
             }
             let missing = self.opened + length - self.buffer.len();
             let (part, rest) = bytes.split_at(bytes.len().min(missing));
-            self.buffer.extend_from_slice(part);
+            copy::extend(&mut self.buffer, part);
             bytes = rest;
             if part.len() == missing {
                 self.open()?;

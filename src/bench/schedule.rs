@@ -147,17 +147,47 @@ impl Stream {
         self.value?.bytes
     }
 
+    /// The type of all its values, if they have only one.
+    pub fn only_kind(&self) -> Option<Kind> {
+        match self.shape {
+            Shape::F64 => Some(self.value.map_or(Kind::F64, |value| value.kind)),
+            Shape::Record => Some(Kind::Record),
+            Shape::Mixed | Shape::Feed => None,
+        }
+    }
+
     /// The updates in order. After the last they start again.
     pub fn steps(&self) -> Vec<Step> {
         let paths = self.paths();
-        match self.shape {
-            Shape::F64 => in_turn(paths, self.value.map_or(Kind::F64, |value| value.kind)),
-            Shape::Record => in_turn(paths, Kind::Record),
-            Shape::Mixed => skewed(paths, MIXED),
-            Shape::Feed => skewed(paths, FEED),
+        match self.only_kind() {
+            Some(kind) => in_turn(paths, kind),
+            None if self.shape == Shape::Mixed => skewed(paths, MIXED),
+            None => skewed(paths, FEED),
         }
     }
 }
+
+/// Evaluates `$work` with `$kind_of` as a function that gives a step's kind. A program whose values
+/// all have one type does not ask for each what it is, so `$work` is compiled once for each such type.
+macro_rules! with_kinds {
+    ($only:expr, |$kind_of:ident| $work:expr) => {
+        with_kinds!($only, $kind_of, $work, Bool U8 I8 U16 I16 U32 I32 U64 I64 F32 F64
+            Decimal DateTime Duration ShortString Record String Bytes)
+    };
+    ($only:expr, $kind_of:ident, $work:expr, $($kind:ident)*) => {
+        match $only {
+            $(Some(Kind::$kind) => {
+                let $kind_of = |_: Step| Kind::$kind;
+                $work
+            })*
+            None => {
+                let $kind_of = |step: Step| step.kind;
+                $work
+            }
+        }
+    };
+}
+pub(crate) use with_kinds;
 
 #[derive(Clone, Copy)]
 pub struct Step {

@@ -1,7 +1,7 @@
 //! The stream workload: a publisher gives its paths new values as fast as they are taken, and a
 //! subscriber checks the path and the value of every update.
 
-use super::schedule::{self, Cursor, Kind, Step, Stream};
+use super::schedule::{self, Cursor, Kind, Step, Stream, with_kinds};
 use super::timing::{UPDATES_PER_LOOK, WARM_UP};
 use super::{Common, Halves, Hold, Quote, Report, conditions, fields, name_of, ready, rounded};
 use anyhow::{Context, Result, anyhow};
@@ -58,6 +58,25 @@ fn update(
     Ok(())
 }
 
+/// Adds the next `count` updates.
+#[inline(never)]
+fn fill(
+    batch: &mut Batch,
+    paths: &[Published],
+    place: &mut Cursor<'_>,
+    count: u32,
+    long: &mut [u8],
+    kind_of: impl Fn(Step) -> Kind,
+) -> Result<()> {
+    let mut cursor = *place;
+    for _ in 0..count {
+        let step = cursor.advance();
+        update(batch, &paths[step.path as usize], kind_of(step), cursor.number, long)?;
+    }
+    *place = cursor;
+    Ok(())
+}
+
 #[inline(always)]
 fn is_expected(update: &Update<'_>, step: Step, number: u64) -> bool {
     if update.index() != step.path as usize {
@@ -99,6 +118,7 @@ fn is_expected(update: &Update<'_>, step: Step, number: u64) -> bool {
 /// Follows the stream, with each path named by its [`Update::index`].
 struct Tally<'a> {
     cursor: Cursor<'a>,
+    only_kind: Option<Kind>,
     count: u64,
 }
 
@@ -109,7 +129,8 @@ impl Tally<'_> {
         let before = self.count;
         let mut look_at = 0;
         loop {
-            self.check(updates.recv_timeout(PATIENCE)?)?;
+            let events = updates.recv_timeout(PATIENCE)?;
+            with_kinds!(self.only_kind, |kind_of| self.check(events, kind_of))?;
             if self.count >= look_at {
                 let elapsed = start.elapsed();
                 if elapsed >= time {
@@ -121,13 +142,13 @@ impl Tally<'_> {
     }
 
     #[inline(never)]
-    fn check(&mut self, events: Events<'_>) -> Result<()> {
+    fn check(&mut self, events: Events<'_>, kind_of: impl Fn(Step) -> Kind) -> Result<()> {
         let mut cursor = self.cursor;
         self.count += events.len() as u64;
         for event in events {
             let Event::Update(update) = event else { return Err(broken(event)) };
             let step = cursor.advance();
-            if !is_expected(&update, step, cursor.number) {
+            if !is_expected(&update, Step { kind: kind_of(step), ..step }, cursor.number) {
                 cursor = skip_lost(cursor, update)?;
             }
         }
@@ -196,14 +217,10 @@ impl Halves for Args {
         let mut long = vec![b'x'; self.stream.long_bytes().unwrap_or(0)];
         let mut cursor = Cursor::new(&steps);
         let mut batch = publisher.batch();
-        loop {
-            for _ in 0..self.stream.batch {
-                let step = cursor.advance();
-                let path = &paths[step.path as usize];
-                update(&mut batch, path, step.kind, cursor.number, &mut long)?;
-            }
+        with_kinds!(self.stream.only_kind(), |kind_of| loop {
+            fill(&mut batch, &paths, &mut cursor, self.stream.batch, &mut long, kind_of)?;
             batch.flush()?;
-        }
+        })
     }
 
     fn subscribe(&self, config: &Config, settings: &Settings) -> Result<Report> {
@@ -219,7 +236,8 @@ impl Halves for Args {
         }
         subscriber.write("/bench/start", ()).wait_timeout(PATIENCE)?;
 
-        let mut tally = Tally { cursor: Cursor::new(&steps), count: 0 };
+        let mut tally =
+            Tally { cursor: Cursor::new(&steps), only_kind: self.stream.only_kind(), count: 0 };
         tally.receive(&mut updates, WARM_UP)?;
         let (count, elapsed) = tally.receive(&mut updates, self.common.seconds)?;
         let shape = name_of(&self.stream.shape);

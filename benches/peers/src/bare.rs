@@ -5,7 +5,7 @@
 //! for its bytes, and does not check that they are UTF-8.
 
 use crate::measure::{Delays, Meter, Trips, ready};
-use crate::schedule::{self, Cursor, Kind};
+use crate::schedule::{self, Cursor, Kind, Step, with_kinds};
 use crate::{Args, Decimal, Half, Quote, Workload};
 use anyhow::{Context, Result, bail, ensure};
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
@@ -50,8 +50,10 @@ pub fn run(args: &Args) -> Result<()> {
                 link.send_number(pacer.next_probe())?;
             }
         }
-        (_, Half::Subscriber) => receive(args, link),
-        _ => send(args, link),
+        (_, Half::Subscriber) => {
+            with_kinds!(args.stream.only_kind(), |kind_of| receive(args, link, kind_of))
+        }
+        _ => with_kinds!(args.stream.only_kind(), |kind_of| send(args, link, kind_of)),
     }
 }
 
@@ -339,7 +341,8 @@ impl<'a> Reader<'a> {
     }
 }
 
-fn send(args: &Args, mut link: Link) -> Result<()> {
+#[inline(never)]
+fn send(args: &Args, mut link: Link, kind_of: impl Fn(Step) -> Kind) -> Result<()> {
     let steps = args.stream.steps();
     let mut cursor = Cursor::new(&steps);
     let mut last = vec![Slot::default(); args.paths()];
@@ -351,8 +354,9 @@ fn send(args: &Args, mut link: Link) -> Result<()> {
             let mut writer = Writer { frame: &mut frame, end: LENGTH_BYTES };
             while left > 0 && writer.end < FRAME_BYTES {
                 let step = cursor.advance();
-                writer.head(step.path, step.kind);
-                writer.value(step.kind, cursor.number, &mut last[step.path as usize], &mut long);
+                let kind = kind_of(step);
+                writer.head(step.path, kind);
+                writer.value(kind, cursor.number, &mut last[step.path as usize], &mut long);
                 left -= 1;
             }
             let end = writer.end;
@@ -362,7 +366,8 @@ fn send(args: &Args, mut link: Link) -> Result<()> {
     }
 }
 
-fn receive(args: &Args, mut link: Link) -> Result<()> {
+#[inline(never)]
+fn receive(args: &Args, mut link: Link, kind_of: impl Fn(Step) -> Kind) -> Result<()> {
     let steps = args.stream.steps();
     let mut cursor = Cursor::new(&steps);
     let mut last = vec![Slot::default(); args.paths()];
@@ -372,10 +377,11 @@ fn receive(args: &Args, mut link: Link) -> Result<()> {
         let before = cursor.number;
         while !reader.0.is_empty() {
             let step = cursor.advance();
+            let kind = kind_of(step);
             let path = reader.path();
             let [tag] = reader.take();
-            ensure!(path == step.path && tag == step.kind as u8, "an update is out of place");
-            let is_right = reader.check(step.kind, cursor.number, &mut last[path as usize]);
+            ensure!(path == step.path && tag == kind as u8, "an update is out of place");
+            let is_right = reader.check(kind, cursor.number, &mut last[path as usize]);
             ensure!(is_right, "an update has the wrong value");
         }
         std::hint::black_box(&mut last);

@@ -11,10 +11,32 @@ pub struct Event {
     pub slot: u32,
     /// Where the value starts in the chunk's bytes. For a notice, it is its number.
     pub(crate) at: u32,
-    /// Which of the chunk's stamps has its time and incarnation.
-    pub(crate) stamp: u32,
-    /// The low half of its position's offset, which is no less than that stamp's.
-    pub(crate) offset: u32,
+    pub(crate) mark: Mark,
+}
+
+/// An event's stamp, in one word: which of the chunk's stamps has its time and its incarnation, and
+/// above that the low half of its own offset, which is no less than that stamp's.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Mark(u64);
+
+impl Mark {
+    #[inline(always)]
+    pub fn new(stamp_index: usize, offset: u64) -> Self {
+        Self(offset << 32 | u64::from(stamp_index as u32))
+    }
+
+    /// The mark this many positions later.
+    #[inline(always)]
+    pub fn after(self, count: u32) -> Self {
+        Self(self.0.wrapping_add(u64::from(count) << 32))
+    }
+
+    #[inline(always)]
+    fn stamp(self, stamps: &[Stamp]) -> Stamp {
+        let base = stamps[self.0 as u32 as usize];
+        let offset = (self.0 >> 32) as u32;
+        base.after(offset.wrapping_sub(base.offset as u32).into())
+    }
 }
 
 impl Event {
@@ -49,6 +71,11 @@ impl Chunk {
     #[inline]
     pub fn weight(&self) -> usize {
         self.bytes.len().max(size_of::<Event>() * self.count)
+    }
+
+    #[inline]
+    pub fn plaintext_bytes(&self) -> usize {
+        self.bytes.len()
     }
 
     /// The memory that it keeps when it is cleared.
@@ -86,30 +113,30 @@ impl Chunk {
     /// `update` is one of its own events, and no notice.
     #[inline]
     pub fn stamp(&self, update: &Event) -> Stamp {
-        let base = self.stamps[update.stamp as usize];
-        base.after(update.offset.wrapping_sub(base.offset as u32).into())
+        update.mark.stamp(&self.stamps)
     }
 
     pub fn push_notice(&mut self, number: usize) {
         self.push(Event { slot: Event::NOTICE, at: number as u32, ..Event::default() });
     }
 
-    /// Makes sure that there is an event to fill.
+    /// Makes sure that there are this many events to fill.
     #[inline]
-    pub(crate) fn reserve(&mut self) {
-        if self.count == self.events.len() {
-            self.grow();
+    pub(crate) fn reserve(&mut self, room: usize) {
+        if self.count + room > self.events.len() {
+            self.grow(room);
         }
     }
 
     #[cold]
-    fn grow(&mut self) {
-        self.events.resize(self.count + (self.count / 4).clamp(4, 4096), Event::default());
+    fn grow(&mut self, room: usize) {
+        let slack = (self.count / 4).clamp(4, 4096);
+        self.events.resize(self.count + room + slack, Event::default());
     }
 
     #[inline]
     pub(crate) fn push(&mut self, event: Event) {
-        self.reserve();
+        self.reserve(1);
         self.events[self.count] = event;
         self.count += 1;
     }

@@ -2,13 +2,13 @@
 //! last value, and adds an event that points at it.
 
 use crate::bindings::{Binding, Bindings};
-use crate::chunk::{Chunk, Event};
+use crate::chunk::{Chunk, Event, Mark};
 use crate::last::LastValues;
 use crate::pass::{Pass, Session};
 use std::sync::Arc;
 use tautline_protocol::stamp::{self, Stamp};
 use tautline_protocol::value::{self, NO_SHAPES, Shapes, ValueRef};
-use tautline_protocol::{Malformed, item, leb128};
+use tautline_protocol::{Malformed, copy, item, leb128};
 
 pub use crate::bindings::Mode;
 
@@ -128,7 +128,7 @@ impl Decoder {
         let taken = pass.at;
         self.stamp = pass.stamp;
         if chunk.count > first {
-            chunk.bytes.extend_from_slice(&bytes[..taken]);
+            copy::extend(&mut chunk.bytes, &bytes[..taken]);
             if chunk.shapes.as_ref().map(Arc::as_ptr) != self.shapes.as_ref().map(Arc::as_ptr) {
                 chunk.shapes.clone_from(&self.shapes);
             }
@@ -167,8 +167,7 @@ impl Decoder {
             let event = Event {
                 slot: binding.slot,
                 at: (pass.base + pass.at + width) as u32,
-                stamp: pass.chunk.stamps.len() as u32 - 1,
-                offset: pass.stamp.offset as u32,
+                mark: Mark::new(pass.chunk.stamps.len() - 1, pass.stamp.offset),
             };
             pass.chunk.push(event);
             self.last.set_from(binding.cell(), body, length, pass.stamp);

@@ -266,7 +266,13 @@ impl Cells<'_> {
 
     /// `length` is at most [`INLINE_BYTES`].
     #[inline(always)]
-    pub fn set_short(&mut self, index: u32, value: &[u8; 16], length: usize, stamp: Stamp) -> Option<()> {
+    pub fn set_short(
+        &mut self,
+        index: u32,
+        value: &[u8; 16],
+        length: usize,
+        stamp: Stamp,
+    ) -> Option<()> {
         let cell = self.cells.get_mut(index as usize)?;
         *cell = Cell { value: *value, offset: stamp.offset, nanos: stamp.nanos };
         cell.value[15] = length as u8;
@@ -275,7 +281,13 @@ impl Cells<'_> {
 
     /// `length` is above [`INLINE_BYTES`], and at most [`BLOCK_BYTES`].
     #[inline(always)]
-    pub fn set_block(&mut self, index: u32, value: &[u8; BLOCK_BYTES], length: usize, stamp: Stamp) -> Option<()> {
+    pub fn set_block(
+        &mut self,
+        index: u32,
+        value: &[u8; BLOCK_BYTES],
+        length: usize,
+        stamp: Stamp,
+    ) -> Option<()> {
         let cell = self.cells.get_mut(index as usize)?;
         let block = *self.block_of.get(index as usize)?;
         *self.blocks.get_mut(block as usize)? = *value;

@@ -16,5 +16,7 @@ mod pass;
 pub mod runs;
 mod sieve;
 pub mod stack;
+#[cfg(all(test, not(feature = "loom")))]
+mod stream_tests;
 mod sync;
 pub mod table;

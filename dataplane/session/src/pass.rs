@@ -7,8 +7,10 @@
 #![allow(unsafe_code)]
 
 use crate::bindings::Bindings;
-use crate::chunk::{Chunk, Event};
-use crate::last::{BLOCK_BYTES, LastValues};
+use crate::chunk::{Chunk, Event, Mark};
+use crate::last::{BLOCK_BYTES, INLINE_BYTES, LastValues};
+use std::ops::Range;
+use std::slice;
 use tautline_protocol::leb128;
 use tautline_protocol::stamp::{self, Stamp};
 use tautline_protocol::value::{self, Opening, Shapes};
@@ -17,8 +19,10 @@ use tautline_protocol::value::{self, Opening, Shapes};
 const ID_BYTES: usize = 4;
 /// A loop that has taken fewer updates than this does not suit the stream.
 const STREAK: usize = 8;
-/// A wider loop stops after this many, so that a narrower one is tried again.
-const STINT: usize = 256;
+/// A loop stops after this much, so that a narrower one is tried again.
+const STINT_BYTES: usize = 4096;
+/// An id and a tag.
+const LEAST_UPDATE_BYTES: usize = 2;
 
 /// A walk over some plaintext.
 pub(crate) struct Pass<'a> {
@@ -44,7 +48,6 @@ impl Pass<'_> {
     #[inline(always)]
     pub fn take_usual(&mut self, mut session: Session<'_>) {
         while self.bytes.len() - self.at >= ID_BYTES + 16 {
-            self.chunk.reserve();
             let is_going_well = self.take_alike(&mut session) >= STREAK
                 || self.take_scalars(&mut session) >= STREAK
                 || self.take_assorted(&mut session) > 0;
@@ -58,7 +61,7 @@ impl Pass<'_> {
     #[inline(always)]
     fn take_alike(&mut self, session: &mut Session<'_>) -> usize {
         let Some(opening) = self.next_opening(session.shapes) else { return 0 };
-        if opening.length <= value::SCALAR_BYTES {
+        if !opening.is_record() {
             self.take_numbers(opening, session)
         } else {
             self.take_records(opening, session)
@@ -81,12 +84,17 @@ impl Pass<'_> {
     fn take_numbers(&mut self, opening: Opening, session: &mut Session<'_>) -> usize {
         let Some(mut cells) = session.last.cells(self.stamp.incarnation) else { return 0 };
         let bindings = session.bindings.dense();
+        let tag = opening.tag();
         self.take_while(
-            usize::MAX,
-            |&[a, b, c, d, ..]: &[u8; 16], _| opening.matches([a, b, c, d]).then_some(opening.length),
+            |window: &[u8; 16], _| (window[0] == tag).then_some(opening.length),
             |update| {
                 let binding = bindings.get(update.id as usize)?;
-                cells.set_short(binding.delivered_cell(), update.window, update.length, update.stamp)?;
+                cells.set_short(
+                    binding.delivered_cell(),
+                    update.window,
+                    update.length,
+                    update.stamp,
+                )?;
                 Some(binding.slot)
             },
         )
@@ -95,16 +103,24 @@ impl Pass<'_> {
     #[inline(never)]
     fn take_records(&mut self, opening: Opening, session: &mut Session<'_>) -> usize {
         let cells = session.last.cells(self.stamp.incarnation);
-        let Some(mut cells) = cells.filter(|_| opening.length <= BLOCK_BYTES) else { return 0 };
+        let Some(mut cells) =
+            cells.filter(|_| (INLINE_BYTES + 1..=BLOCK_BYTES).contains(&opening.length))
+        else {
+            return 0;
+        };
         let bindings = session.bindings.dense();
         self.take_while(
-            usize::MAX,
             |&[a, b, c, d, ..]: &[u8; BLOCK_BYTES], _| {
                 opening.matches([a, b, c, d]).then_some(opening.length)
             },
             |update| {
                 let binding = bindings.get(update.id as usize)?;
-                cells.set_block(binding.delivered_cell(), update.window, update.length, update.stamp)?;
+                cells.set_block(
+                    binding.delivered_cell(),
+                    update.window,
+                    update.length,
+                    update.stamp,
+                )?;
                 Some(binding.slot)
             },
         )
@@ -116,11 +132,15 @@ impl Pass<'_> {
         let Some(mut cells) = session.last.cells(self.stamp.incarnation) else { return 0 };
         let bindings = session.bindings.dense();
         self.take_while(
-            STINT,
             |window, _| value::measure_scalar(window),
             |update| {
                 let binding = bindings.get(update.id as usize)?;
-                cells.set_short(binding.delivered_cell(), update.window, update.length, update.stamp)?;
+                cells.set_short(
+                    binding.delivered_cell(),
+                    update.window,
+                    update.length,
+                    update.stamp,
+                )?;
                 Some(binding.slot)
             },
         )
@@ -131,7 +151,6 @@ impl Pass<'_> {
     fn take_assorted(&mut self, session: &mut Session<'_>) -> usize {
         let Session { bindings, shapes, last } = session;
         self.take_while(
-            STINT,
             |window, body| {
                 if stamp::is_stamp_tag(window[0]) {
                     return None;
@@ -147,57 +166,67 @@ impl Pass<'_> {
     }
 
     /// Gives the number of updates. `measure` checks a value, given its first bytes and all that
-    /// are left. `keep` stores it, and gives its slot. Id 0, which starts a message, has none.
+    /// are left, and gives a length that is not zero and lies within those. `keep` stores the value,
+    /// and gives its slot. Id 0, which starts a message, has none.
     #[inline(always)]
     fn take_while<const N: usize>(
         &mut self,
-        most: usize,
         measure: impl Fn(&[u8; N], &[u8]) -> Option<usize>,
         mut keep: impl FnMut(Found<'_, N>) -> Option<u32>,
     ) -> usize {
-        let Self { bytes, base, mut at, mut stamp, .. } = *self;
+        let Self { bytes, base, at, mut stamp, .. } = *self;
+        let Some(stint) = bytes.len().checked_sub(at + ID_BYTES + N) else { return 0 };
+        let stint = STINT_BYTES.min(stint + 1);
+        self.chunk.reserve(stint.div_ceil(LEAST_UPDATE_BYTES));
         let Chunk { events, count, stamps, .. } = &mut *self.chunk;
-        let room = most.min(events.len() - *count);
-        let mut free = &mut events[*count..][..room];
-        let mut stamp_index = stamps.len() as u32 - 1;
-        let Some(last_start) = bytes.len().checked_sub(ID_BYTES + N) else { return 0 };
-        while at <= last_start && !free.is_empty() {
-            // SAFETY: an id and a window lie between `last_start` and the end.
-            let item = unsafe { bytes.get_unchecked(at..at + ID_BYTES + N) };
-            let Some((id, width)) = item.first_chunk().and_then(leb128::get_short::<ID_BYTES>)
-            else {
+        // With indexes in place of these pointers, the loop runs out of registers.
+        let Range { start, end } = bytes.as_ptr_range();
+        let stop = start.wrapping_add(at + stint);
+        let mut item = start.wrapping_add(at);
+        let first_event = events[*count..].as_mut_ptr();
+        let mut event = first_event;
+        let origin = start.addr().wrapping_sub(base) as u32;
+        let mut mark = Mark::new(stamps.len() - 1, stamp.offset);
+        while item < stop {
+            // SAFETY: an id and a window lie between any place before `stop` and the end.
+            let Some((id, width)) = leb128::get_short::<ID_BYTES>(unsafe { &*item.cast() }) else {
                 break;
             };
-            let Some(window) = item[width..].first_chunk() else { break };
-            let value_at = at + width;
-            // SAFETY: it starts with the window.
-            let body = unsafe { bytes.get_unchecked(value_at..) };
+            let value = item.wrapping_add(width);
+            // SAFETY: as above.
+            let (window, body) = unsafe {
+                (&*value.cast(), slice::from_raw_parts(value, end.addr() - value.addr()))
+            };
             if let Some(length) = measure(window, body) {
                 let Some(slot) = keep(Found { id, window, body, length, stamp }) else { break };
-                let at_in_chunk = (base + value_at) as u32;
-                free[0] =
-                    Event { slot, at: at_in_chunk, stamp: stamp_index, offset: stamp.offset as u32 };
-                free = &mut free[1..];
+                let at = (value.addr() as u32).wrapping_sub(origin);
+                // SAFETY: there is room for an event for every two bytes of the stint.
+                unsafe { event.write(Event { slot, at, mark }) };
+                event = event.wrapping_add(1);
                 stamp = stamp.after(1);
-                at = value_at + length;
+                mark = mark.after(1);
+                item = value.wrapping_add(length);
             } else if window[0] == stamp::tag::SKIP && (1..0x80).contains(&id) {
-                // No chunk holds so many of these that they could pass what an event can count.
+                // No chunk holds so many of these that they could pass what a mark can count.
                 stamp = stamp.after(id.into());
-                at = value_at + 1;
-            } else if let Some(nanos) = stamp::time_in(&item[..stamp::TIME_ITEM_BYTES])
+                mark = mark.after(id);
+                item = value.wrapping_add(1);
+            } else if window[0] == stamp::tag::TIME
+                && id != 0
                 && stamps.len() < stamps.capacity()
+                && let Some(&nanos) = window[1..].first_chunk()
             {
-                stamp.nanos = nanos;
-                stamp_index = stamps.len() as u32;
+                stamp.nanos = u64::from_le_bytes(nanos);
+                mark = Mark::new(stamps.len(), stamp.offset);
                 stamps.push(stamp);
-                at += stamp::TIME_ITEM_BYTES;
+                item = value.wrapping_add(1 + nanos.len());
             } else {
                 break;
             }
         }
-        let taken = room - free.len();
+        let taken = (event.addr() - first_event.addr()) / size_of::<Event>();
         *count += taken;
-        self.at = at;
+        self.at = item.addr() - start.addr();
         self.stamp = stamp;
         taken
     }

@@ -189,7 +189,12 @@ impl Table {
 }
 
 /// Stores each path's last update in a span that opens with the stamp `next`, and gives the stamp after it.
-fn store(span: &Span<'_>, picks: impl Iterator<Item = Pick>, mut next: Stamp, last: &mut LastValues) -> Stamp {
+fn store(
+    span: &Span<'_>,
+    picks: impl Iterator<Item = Pick>,
+    mut next: Stamp,
+    last: &mut LastValues,
+) -> Stamp {
     let mut passed = 0;
     for pick in picks {
         let index = pick.index as usize;

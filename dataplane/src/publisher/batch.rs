@@ -17,7 +17,7 @@ const MAX_BATCH_BYTES: usize = 1 << 30;
 /// A larger flush is left to a threaded core, which can seal it while the next one is built.
 const OWN_TURN_BYTES: usize = 16 << 10;
 /// A core that is gathering small flushes is woken when this much waits for it.
-const GATHERED_BYTES: u64 = 256 << 10;
+const GATHERED_BYTES: u64 = 112 << 10;
 /// Flushes that have sent everything themselves still run an inline core this often.
 const TURN_NANOS: u64 = 50_000;
 
@@ -45,9 +45,9 @@ pub struct Flushed {
     pub discarded: usize,
 }
 
-/// The time that a thread may spend on the turns of threaded cores. Sending is quicker than waking
-/// a core, but a thread that flushes without a break is better off if the core sends many flushes
-/// at once. So the breaks between flushes pay for the turns.
+/// The time that a thread may spend on waking threaded cores, or on taking their turns. A thread
+/// that flushes without a break is better off if the core sends many flushes at once. So the breaks
+/// between flushes pay for that time, and when it is used up the core is asked to let flushes gather.
 #[derive(Default)]
 struct Allowance {
     nanos: i64,
@@ -60,6 +60,7 @@ impl Allowance {
     const BREAK_NANOS: u64 = 250;
     const UPDATE_NANOS: u64 = 50;
     const MOST_NANOS: u64 = 100_000;
+    const DEBT_NANOS: i64 = 25_000;
 
     #[inline(always)]
     fn earn(&mut self, now: u64, updates: usize) {
@@ -71,7 +72,7 @@ impl Allowance {
 
     fn spend(&mut self, now: u64) {
         let turn = now.saturating_sub(self.busy_at).min(Self::MOST_NANOS / 4);
-        self.nanos -= (turn + Self::BREAK_NANOS) as i64;
+        self.nanos = (self.nanos - (turn + Self::BREAK_NANOS) as i64).max(-Self::DEBT_NANOS);
         self.busy_at = now;
     }
 }
@@ -235,13 +236,17 @@ impl Batch {
         if idle == 0 {
             return Ok(());
         }
-        if idle.count_ones() > 2 || self.allowance.nanos <= 0 || self.flush.bytes() > OWN_TURN_BYTES
-        {
+        if self.allowance.nanos <= 0 {
+            for core in bits(idle) {
+                shared.cores.common.progress[core].is_pressed.store(true, Relaxed);
+            }
             shared.cores.wake_idle();
-            return Ok(());
-        }
-        for core in bits(idle) {
-            self.take_turn(core);
+        } else if idle.count_ones() > 2 || self.flush.bytes() > OWN_TURN_BYTES {
+            shared.cores.wake_idle();
+        } else {
+            for core in bits(idle) {
+                self.take_turn(core);
+            }
         }
         self.allowance.spend(wall_clock());
         Ok(())
@@ -262,10 +267,16 @@ impl Batch {
     fn tend_log(&mut self) {
         let cores = &self.publisher.0.cores;
         cores.common.trim_after_roll(self.end);
+        let mut is_awaited = false;
         for (shard, progress) in cores.shards.iter().zip(&cores.common.progress) {
             if self.end.saturating_sub(progress.needed_from()) >= GATHERED_BYTES {
                 shard.alert();
+                is_awaited = true;
             }
+        }
+        // A core that shares this CPU should send these bytes while they are still in its cache.
+        if is_awaited {
+            std::thread::yield_now();
         }
         self.allowance.busy_at = wall_clock();
     }

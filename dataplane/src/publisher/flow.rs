@@ -63,6 +63,8 @@ pub(super) struct Progress {
     /// A flush only ever tries this lock.
     waiters: Mutex<Vec<Waker>>,
     pub is_awaited: AtomicBool,
+    /// A thread that flushes without a break has had to wake it.
+    pub is_pressed: AtomicBool,
     /// A flush has followed the log for it, and it has not run since.
     pub was_helped: AtomicBool,
     /// A flush has given it up, with all its subscribers.
@@ -80,6 +82,7 @@ impl Default for Progress {
             stalls: ArcSwap::default(),
             waiters: Mutex::default(),
             is_awaited: AtomicBool::new(false),
+            is_pressed: AtomicBool::new(false),
             was_helped: AtomicBool::new(false),
             is_cut_off: AtomicBool::new(false),
             standstill: Mutex::default(),

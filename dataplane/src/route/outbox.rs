@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use tautline_protocol::copy;
 use tautline_protocol::limits::FRAME_BYTES;
 use tautline_protocol::record::{HEADER, TAG};
 
@@ -74,7 +75,7 @@ fn fill(frame: &mut Vec<u8>, bytes: &[u8]) {
     if needed > frame.capacity() {
         frame.reserve_exact((needed * 2).min(HEADER + FRAME_BYTES + TAG) - frame.len());
     }
-    frame.extend_from_slice(bytes);
+    copy::extend(frame, bytes);
 }
 
 /// Frames that have been sent, kept so that a steady stream allocates nothing.

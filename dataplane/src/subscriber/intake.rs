@@ -93,13 +93,13 @@ impl Sink for Intake {
         if stream.defers {
             return Taken { needs_role: true, ..Taken::default() };
         }
-        let mut delivery = self.queue.empty_delivery();
+        let mut delivery = self.queue.spares.take(plaintext.len());
         let (length, stop) = stream.decoder.take(plaintext, Take::All, &mut delivery.chunk);
         let has_grown = self.count_spills(&mut stream);
         let mut taken =
             Taken { length, needs_role: stop != Stop::Exhausted || has_grown, woke_reader: false };
         if !delivery.is_due() || self.queue.is_unread.load(Relaxed) {
-            self.queue.recycle(delivery);
+            self.queue.spares.put(delivery);
             return taken;
         }
         // Under the lock, so that it comes before any notice of a change to its bindings.

@@ -7,6 +7,7 @@ mod offers;
 mod queue;
 mod receive;
 mod source;
+mod spares;
 mod state;
 mod updates;
 mod wants;

@@ -1,10 +1,10 @@
 //! What waits for the application: chunks of events, which cores hand over without a lock.
 
+use super::spares::Spares;
 use crate::reactor::Signal;
 use crate::route::{Borrower, LinkId};
 use crate::{Error, Path, Pattern};
 use atomic_waker::AtomicWaker;
-use crossbeam_queue::ArrayQueue;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 use std::sync::{Arc, OnceLock};
@@ -12,11 +12,10 @@ use std::task::Waker;
 use tautline_session::chunk::Chunk;
 use tautline_session::stack::{Linked, Stack};
 
-/// Emptied deliveries that are kept, and the most memory that one of them may hold.
-const SPARES: usize = 16;
-const SPARE_BYTES: usize = 1 << 20;
 /// About what a notice takes, apart from its path.
 const NOTICE_BYTES: usize = 64;
+/// What a delivery that holds anything counts for besides, so that tiny ones cannot add up to much more.
+const DELIVERY_BYTES: usize = 128;
 
 pub(super) enum Notice {
     Subscribed(Pattern),
@@ -85,6 +84,21 @@ impl Delivery {
             + NOTICE_BYTES * (self.bound.len() + self.marks.len())
     }
 
+    /// About the memory that it keeps when it is cleared.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        let others = self.notices.capacity() + self.bound.capacity() + self.released.capacity();
+        self.chunk.capacity() + NOTICE_BYTES * others
+    }
+
+    #[inline]
+    pub fn clear(&mut self) {
+        self.chunk.clear();
+        self.notices.clear();
+        self.bound.clear();
+        self.notice_bytes = 0;
+    }
+
     /// Released slots alone can wait for the next delivery.
     #[inline]
     pub fn is_due(&self) -> bool {
@@ -124,7 +138,7 @@ pub(super) struct Queue {
     taken: AtomicUsize,
     waiter: AtomicU8,
     waker: AtomicWaker,
-    spares: ArrayQueue<Linked<Delivery>>,
+    pub spares: Spares,
     /// The application has dropped its end, and wants only last values.
     pub is_unread: AtomicBool,
     /// Some source is not being read for lack of room.
@@ -142,7 +156,7 @@ impl Default for Queue {
             taken: AtomicUsize::new(0),
             waiter: AtomicU8::new(Waiter::Nobody as u8),
             waker: AtomicWaker::new(),
-            spares: ArrayQueue::new(SPARES),
+            spares: Spares::default(),
             is_unread: AtomicBool::new(false),
             has_paused: AtomicBool::new(false),
             is_closed: AtomicBool::new(false),
@@ -153,15 +167,10 @@ impl Default for Queue {
 
 /// The cores' side.
 impl Queue {
-    #[inline]
-    pub fn empty_delivery(&self) -> Linked<Delivery> {
-        self.spares.pop().unwrap_or_default()
-    }
-
     /// The caller then asks [`Queue::take_waiter`].
     #[inline]
     pub fn push(&self, mut delivery: Linked<Delivery>) {
-        delivery.weighed = delivery.weight();
+        delivery.weighed = DELIVERY_BYTES + delivery.weight();
         self.pushed.fetch_add(delivery.weighed, Relaxed);
         self.deliveries.push(delivery);
     }
@@ -221,21 +230,6 @@ impl Queue {
         if self.waiter.load(Relaxed) != Waiter::Nobody as u8 {
             self.waiter.store(Waiter::Nobody as u8, Relaxed);
         }
-    }
-
-    /// Its slots and marks have been dealt with.
-    #[inline]
-    pub fn recycle(&self, mut delivery: Linked<Delivery>) {
-        let others =
-            delivery.notices.capacity() + delivery.bound.capacity() + delivery.released.capacity();
-        if delivery.chunk.capacity() + NOTICE_BYTES * others > SPARE_BYTES {
-            return;
-        }
-        delivery.chunk.clear();
-        delivery.notices.clear();
-        delivery.bound.clear();
-        delivery.notice_bytes = 0;
-        let _ = self.spares.push(delivery);
     }
 
     pub fn keep_set(&self, signal: Arc<Signal>) {
@@ -298,7 +292,7 @@ impl Staged {
         if !self.delivery.is_due() {
             return None;
         }
-        let delivery = std::mem::replace(&mut self.delivery, self.queue.empty_delivery());
+        let delivery = std::mem::replace(&mut self.delivery, self.queue.spares.take(0));
         if self.is_unread() {
             return None;
         }

@@ -375,7 +375,7 @@ impl Updates {
                 }
                 self.hub.with(|state| state.note_read(&mut delivery));
             }
-            self.queue.recycle(delivery);
+            self.queue.spares.put(delivery);
         }
         // A core that paused as the batch was taken may have missed that. The fence waits until now,
         // where it delays no update.

@@ -90,7 +90,7 @@ fn encode_alike(left: ValueRef<'_>, right: ValueRef<'_>) -> bool {
     encoded(left) == encoded(right)
 }
 
-impl PartialEq for ArrayRef<'_> {
+impl<'a> PartialEq for ArrayRef<'a> {
     fn eq(&self, other: &Self) -> bool {
         if self.element.is_none() && other.element.is_none() {
             return self.bytes == other.bytes;
@@ -99,7 +99,7 @@ impl PartialEq for ArrayRef<'_> {
     }
 }
 
-impl PartialEq for MapRef<'_> {
+impl<'a> PartialEq for MapRef<'a> {
     fn eq(&self, other: &Self) -> bool {
         let is_same_form = self.shape.map(Shape::definition) == other.shape.map(Shape::definition);
         if is_same_form && self.bytes == other.bytes {
@@ -112,13 +112,13 @@ impl PartialEq for MapRef<'_> {
     }
 }
 
-impl fmt::Debug for ArrayRef<'_> {
+impl<'a> fmt::Debug for ArrayRef<'a> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_list().entries(self.iter()).finish()
     }
 }
 
-impl fmt::Debug for MapRef<'_> {
+impl<'a> fmt::Debug for MapRef<'a> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_map().entries(self.iter()).finish()
     }

@@ -65,22 +65,77 @@ pub unsafe fn decode_checked<'a>(
     // SAFETY: `measure_with` makes every check that `decode_with` makes, so no error can arise.
     // Knowing that, the compiler drops the checks.
     unsafe {
-        match bytes {
-            [tag::STRING, body @ ..] => ValueRef::String(checked_text(body)),
-            [tag::ERROR, body @ ..] => ValueRef::Error(checked_text(body)),
-            [tag::RECORD, body @ ..] => {
-                ValueRef::Map(packed::decode(body, shapes()).unwrap_unchecked())
+        let body = bytes.get_unchecked(1..);
+        match *bytes.get_unchecked(0) {
+            tag::NULL => ValueRef::Null,
+            tag::FALSE => ValueRef::Bool(false),
+            tag::TRUE => ValueRef::Bool(true),
+            tag::U8 => ValueRef::U8(checked_fixed(body)),
+            tag::I8 => ValueRef::I8(checked_fixed(body)),
+            tag::U16 => ValueRef::U16(checked_fixed(body)),
+            tag::I16 => ValueRef::I16(checked_fixed(body)),
+            tag::U32 => ValueRef::U32(checked_fixed(body)),
+            tag::I32 => ValueRef::I32(checked_fixed(body)),
+            tag::U64 => ValueRef::U64(checked_fixed(body)),
+            tag::I64 => ValueRef::I64(checked_fixed(body)),
+            tag::F32 => ValueRef::F32(checked_fixed(body)),
+            tag::F64 => ValueRef::F64(checked_fixed(body)),
+            tag::DECIMAL => ValueRef::Decimal(checked_fixed(body)),
+            tag::DATETIME => ValueRef::DateTime(checked_fixed(body)),
+            tag::DURATION => ValueRef::Duration(checked_fixed(body)),
+            tag::STRING => ValueRef::String(str::from_utf8_unchecked(checked_sized(body))),
+            tag::BYTES => ValueRef::Bytes(checked_sized(body)),
+            tag::ERROR => ValueRef::Error(str::from_utf8_unchecked(checked_sized(body))),
+            tag::ARRAY => ValueRef::Array(ArrayRef { bytes: checked_sized(body), element: None }),
+            tag::MAP => ValueRef::Map(MapRef { bytes: checked_sized(body), shape: None }),
+            tag::RECORD => {
+                let content = checked_sized(body);
+                let (id, width) = checked_number(content);
+                let shape = Some(shapes().get(id).unwrap_unchecked());
+                ValueRef::Map(MapRef { bytes: content.get_unchecked(width..), shape })
             }
-            _ => decode(bytes).unwrap_unchecked(),
+            _ => std::hint::unreachable_unchecked(),
         }
     }
 }
 
 /// # Safety
 ///
-/// `body` must open with a LEB128 length and that many bytes of UTF-8.
+/// `body` must open with a valid body of this type.
 #[inline(always)]
-unsafe fn checked_text(mut body: &[u8]) -> &str {
+unsafe fn checked_fixed<T: FixedBody>(body: &[u8]) -> T {
+    // SAFETY: the caller promises that.
+    unsafe { T::read(body.get_unchecked(..T::BYTES)).unwrap_unchecked() }
+}
+
+/// # Safety
+///
+/// `body` must open with a LEB128 length and that many bytes.
+#[inline(always)]
+unsafe fn checked_sized(body: &[u8]) -> &[u8] {
     // SAFETY: the caller promises both.
-    unsafe { str::from_utf8_unchecked(take_sized(&mut body).unwrap_unchecked()) }
+    unsafe {
+        let (length, width) = checked_number(body);
+        body.get_unchecked(width..width + length as usize)
+    }
+}
+
+/// Gives the number and its width. It makes no call, so a caller that does not use it pays nothing.
+///
+/// # Safety
+///
+/// `bytes` must open with a LEB128 number of 32 bits.
+#[inline(always)]
+unsafe fn checked_number(bytes: &[u8]) -> (u32, usize) {
+    let mut number = 0;
+    for at in 0..4 {
+        // SAFETY: the number has not ended before it.
+        let byte = unsafe { *bytes.get_unchecked(at) };
+        number |= u32::from(byte & 0x7f) << (7 * at);
+        if byte < 0x80 {
+            return (number, at + 1);
+        }
+    }
+    // SAFETY: as above.
+    (number | u32::from(unsafe { *bytes.get_unchecked(4) }) << 28, 5)
 }

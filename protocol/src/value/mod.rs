@@ -13,7 +13,7 @@ pub use collections::{ArrayRef, MapRef};
 pub use decode::{decode, decode_checked, decode_exact, decode_with};
 pub use encode::{Encode, ValueError, encode, encode_packed, encode_update};
 pub use measure::{checked_length, measure, measure_with};
-pub use quick::{Opening, SCALAR_BYTES, measure_scalar};
+pub use quick::{Opening, measure_scalar};
 pub use record::local::{local_shape, local_shape_count};
 pub use record::packed::{expand, shape_id};
 pub use record::read::{Record, RecordError};
@@ -37,7 +37,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
 /// The byte that opens an encoded value.
-pub(crate) mod tag {
+pub mod tag {
     pub const NULL: u8 = 0;
     pub const FALSE: u8 = 1;
     pub const TRUE: u8 = 2;

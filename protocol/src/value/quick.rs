@@ -5,7 +5,7 @@ use super::body::{LENGTHS, NANOS_PER_SECOND, NEGATIVE};
 use super::{DATETIME_SECONDS, Decimal, Shapes, tag};
 
 /// The longest encoding that [`measure_scalar`] accepts.
-pub const SCALAR_BYTES: usize = 15;
+const SCALAR_BYTES: usize = 15;
 
 /// What to check for one tag. Every check is made for every tag, so a mix of types costs no branch.
 #[derive(Clone, Copy)]
@@ -105,6 +105,17 @@ impl Opening {
             _ => return None,
         };
         Some(Self { bits: u32::from_le_bytes(head) & mask, mask, length })
+    }
+
+    #[inline(always)]
+    pub fn is_record(self) -> bool {
+        self.tag() == tag::RECORD
+    }
+
+    /// For a number, it is all that matters.
+    #[inline(always)]
+    pub fn tag(self) -> u8 {
+        self.bits as u8
     }
 
     #[inline(always)]

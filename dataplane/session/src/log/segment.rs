@@ -13,6 +13,7 @@ use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use tautline_protocol::copy::PIECE_BYTES;
 
 /// Set in [`Segment::reserved`] once no more may be appended.
 const SEALED: u64 = 1 << 63;
@@ -162,19 +163,22 @@ impl Segment {
     }
 }
 
-/// A single update is too short to be worth a call.
+/// A single update is too short to be worth a call, and a batch is [quicker in pieces](tautline_protocol::copy).
 ///
 /// # Safety
 /// As for [`std::ptr::copy_nonoverlapping`].
 #[inline(always)]
 unsafe fn copy(from: *const u8, to: *mut u8, length: usize) {
     // SAFETY: with at least 16 bytes, the first 16 and the last 16 lie inside both ranges.
+    // So does each piece.
     unsafe {
         if (16..=32).contains(&length) {
             from.copy_to_nonoverlapping(to, 16);
             from.add(length - 16).copy_to_nonoverlapping(to.add(length - 16), 16);
         } else {
-            from.copy_to_nonoverlapping(to, length);
+            for at in (0..length).step_by(PIECE_BYTES) {
+                from.add(at).copy_to_nonoverlapping(to.add(at), PIECE_BYTES.min(length - at));
+            }
         }
     }
 }

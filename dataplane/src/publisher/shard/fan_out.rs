@@ -3,7 +3,7 @@
 use super::Shard;
 use super::stream::Outgoing;
 use crate::route::LinkId;
-use std::sync::atomic::Ordering::Acquire;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::{Duration, Instant};
 use tautline_protocol::limits::FRAME_BYTES;
 use tautline_protocol::sets::{SetId, Sets};
@@ -60,10 +60,11 @@ impl Shard {
         let Some(follower) = &self.follower else { return };
         let until = follower.reader.offset() + TURN_BYTES;
         self.follow(until);
+        let is_pressed = self.progress().is_pressed.swap(false, Relaxed);
         let Some(Follower { reader, .. }) = &self.follower else { return };
         if reader.offset() >= until {
             self.links.tick_at(now);
-        } else if let Some(at) = self.gathering.next_visit(now) {
+        } else if let Some(at) = self.gathering.next_visit(is_pressed, now) {
             self.common.log.rouse(self.core);
             self.links.tick_at(at);
         } else if !self.common.log.rest(self.core, reader) {

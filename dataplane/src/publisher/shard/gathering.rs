@@ -12,32 +12,35 @@ const FLOOD_SPACING: Duration = Duration::from_micros(4);
 /// A thread that gets through more than a flush or an update in these times does little else.
 const FLUSH_TIME: Duration = Duration::from_nanos(400);
 const UPDATE_TIME: Duration = Duration::from_nanos(60);
-/// The rate is judged over at least this long.
-const LEAST_PERIOD: Duration = Duration::from_micros(50);
 
-/// How long a core stays away.
+/// How long a core stays away. It starts with the first, and doubles that while the flood lasts.
 #[derive(Clone, Copy)]
 struct Pauses {
+    first: Duration,
     in_a_flood: Duration,
     when_saturated: Duration,
 }
 
-const SLEEPING: Pauses =
-    Pauses { in_a_flood: Duration::from_micros(200), when_saturated: Duration::from_millis(1) };
-const SPINNING: Pauses =
-    Pauses { in_a_flood: Duration::from_micros(10), when_saturated: Duration::from_micros(10) };
+const SLEEPING: Pauses = Pauses {
+    first: Duration::from_micros(50),
+    in_a_flood: Duration::from_micros(200),
+    when_saturated: Duration::from_millis(1),
+};
+const SPINNING: Pauses = Pauses {
+    first: Duration::from_micros(10),
+    in_a_flood: Duration::from_micros(10),
+    when_saturated: Duration::from_micros(10),
+};
 
 pub(super) struct Gathering {
     /// `None` on an inline core, which has no thread of its own to come back on.
     pauses: Option<Pauses>,
     /// The pause in force, or zero.
     pause: Duration,
-    /// When the latest period began, and what has been followed since.
+    /// When the pause began, and what has been followed since.
     since: Option<Instant>,
     appends: u32,
     entries: u32,
-    /// The period before was a flood. One alone may be a burst that is already over.
-    was_flood: bool,
 }
 
 impl Gathering {
@@ -49,7 +52,6 @@ impl Gathering {
             since: None,
             appends: 0,
             entries: 0,
-            was_flood: false,
         }
     }
 
@@ -59,30 +61,35 @@ impl Gathering {
         self.entries = self.entries.saturating_add(span.entries.len() as u32);
     }
 
-    /// When to come back, if not at the next flush.
-    pub fn next_visit(&mut self, now: Instant) -> Option<Instant> {
+    /// When to come back, if not at the next flush. `is_pressed` says that a flushing thread has asked for a pause.
+    pub fn next_visit(&mut self, is_pressed: bool, now: Instant) -> Option<Instant> {
         let pauses = self.pauses?;
-        let period = now.saturating_duration_since(*self.since.get_or_insert(now));
-        // A core that shares its CPU with the flushing thread sees no flush while it works.
-        if period >= LEAST_PERIOD.max(self.pause) {
-            self.judge(period, pauses);
-            self.since = Some(now);
+        if let Some(since) = self.since {
+            // A core that shares its CPU with the flushing thread sees no flush while it works.
+            if now >= since + self.pause {
+                self.start_period((2 * self.pause).min(self.longest(now - since, pauses)), now);
+            }
+        } else if is_pressed {
+            self.start_period(pauses.first, now);
         }
-        (!self.pause.is_zero()).then(|| now + self.pause)
+        self.since.map(|since| since + self.pause)
     }
 
-    fn judge(&mut self, period: Duration, pauses: Pauses) {
-        let appends = std::mem::take(&mut self.appends);
-        let entries = std::mem::take(&mut self.entries);
-        let is_saturated = FLUSH_TIME * appends + UPDATE_TIME * entries > period;
-        let is_flood = is_saturated || FLOOD_SPACING * appends > period;
-        self.pause = if !is_flood || !self.was_flood {
-            Duration::ZERO
-        } else if is_saturated && !self.pause.is_zero() {
+    fn start_period(&mut self, pause: Duration, now: Instant) {
+        self.pause = pause;
+        self.since = (!pause.is_zero()).then_some(now);
+        self.appends = 0;
+        self.entries = 0;
+    }
+
+    /// The longest pause that the rate over the past `period` justifies.
+    fn longest(&self, period: Duration, pauses: Pauses) -> Duration {
+        if FLUSH_TIME * self.appends + UPDATE_TIME * self.entries > period {
             pauses.when_saturated
-        } else {
+        } else if FLOOD_SPACING * self.appends > period {
             pauses.in_a_flood
-        };
-        self.was_flood = is_flood;
+        } else {
+            Duration::ZERO
+        }
     }
 }

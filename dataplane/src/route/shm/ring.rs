@@ -67,6 +67,8 @@ pub(crate) struct RingReader {
     was_empty: Cell<bool>,
     /// How many more times it pauses, after it has caught up with a writer that sends record after record.
     patience: Cell<u32>,
+    /// It found such a writer the last time. One short read after that is no sign that it has stopped.
+    was_flood: bool,
     /// The peer sleeps until there is room, and must be woken through the socket.
     pub must_wake: bool,
 }
@@ -118,6 +120,7 @@ impl Ring {
                 offered: 0,
                 was_empty,
                 patience: Cell::new(0),
+                was_flood: false,
                 must_wake: false,
             },
             writer,
@@ -311,9 +314,11 @@ impl RingReader {
             let length = memory.word(at).load(Acquire);
             if length == 0 {
                 let are_short = self.read.wrapping_sub(start) <= records * FLOOD_RECORD_BYTES;
-                if records >= FLOOD_RECORDS && are_short {
+                let is_flood = records >= FLOOD_RECORDS && are_short;
+                if is_flood || self.was_flood {
                     self.patience.set(PATIENCE);
                 }
+                self.was_flood = is_flood;
                 break;
             } else if length > RECORD.min(CAPACITY - self.read % CAPACITY) - LENGTH {
                 return Err(SPOILT);
