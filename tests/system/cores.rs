@@ -90,6 +90,7 @@ on_both_drivers_and_routes! {
                 scope.spawn(|| read_numbers(updates, 501..=50_000));
                 assert_eq!(flush_numbers(&publisher, &path, 501..=50_000), 1);
             });
+            assert_eq!(path.subscribers(), 1, "nothing more is queued for it");
             drop(hold);
             events_until(&mut held_updates, "gap /n");
         }

@@ -6,7 +6,8 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
 use tautline::{
-    ErrorKind, Event, Idle, Publisher, PublisherEvent, Reactor, Subscriber, Value, ValueRef,
+    ErrorKind, Event, Idle, Options, Publisher, PublisherEvent, Reactor, Subscriber, Value,
+    ValueRef,
 };
 
 fn is_readable(descriptor: BorrowedFd<'_>, timeout: Duration) -> bool {
@@ -51,6 +52,44 @@ on_both_drivers_and_routes! {
                 updates.try_recv().is_err_and(|cause| cause.kind() == ErrorKind::Closed)
             });
         }
+    }
+
+    fn a_poll_loop_that_falls_behind_goes_on_getting_conflated_updates(site) {
+        let _control = site.start_control("");
+        let publisher = site.publisher();
+        let path = publisher.publish("/n", 0u64).unwrap();
+        let (subscriber, mut updates) = site.subscriber();
+        let subscription = subscriber.subscribe_with("/n", Options::default().conflate(true)).unwrap();
+        subscription.established().wait_timeout(PATIENCE).unwrap();
+        updates.descriptor().unwrap();
+        let mut batch = publisher.batch();
+        // Two rounds may be unread, so each read finds the publisher with none to spare.
+        for number in 1..=20u64 {
+            batch.update(&path, number).and_then(|()| batch.flush()).unwrap();
+            eventually("the round arrives", || subscription.last() == Some(Value::U64(number)));
+            if number % 2 == 0 {
+                assert!(is_readable(updates.descriptor().unwrap(), PATIENCE));
+                updates.try_recv().unwrap();
+            }
+        }
+    }
+
+    fn an_inline_subscriber_that_has_read_the_goodbye_holds_up_no_shutdown(site) {
+        let _control = site.start_control("");
+        let publisher = site.publisher();
+        let _path = publisher.publish("/n", ()).unwrap();
+        let reactor = Reactor::inline(&site.config()).unwrap();
+        let (subscriber, mut updates) = Subscriber::on(&reactor, &site.config()).unwrap();
+        let subscription = subscriber.subscribe("/n").unwrap();
+        subscription.established().wait_timeout(PATIENCE).unwrap();
+        let mut shutdown = publisher.shutdown();
+        loop {
+            assert!(is_readable(updates.descriptor().unwrap(), PATIENCE));
+            if updates.try_recv().unwrap().any(|event| matches!(event, Event::Unpublished(_))) {
+                break;
+            }
+        }
+        shutdown.wait_timeout(PATIENCE).unwrap();
     }
 
     fn writes_can_be_served_from_a_poll_loop_alone(site) {

@@ -13,6 +13,7 @@ on_both_drivers_and_routes! {
         let mut publisher = site.publish("--flush-timeout 2s", "/bulk|string|\n/count|u64|0");
         let (frozen, healthy) = (site.spawn("sub /bulk /count --json"), site.spawn("sub /count"));
         let witness = site.spawn("sub /bulk --conflate");
+        frozen.prints("/bulk");
         frozen.prints("/count");
         healthy.prints("/count");
         witness.prints("/bulk");
@@ -23,6 +24,7 @@ on_both_drivers_and_routes! {
         healthy.prints("/count|u64|4000");
         assert!(numbers(&healthy.out.lock()).into_iter().eq(0..=4000));
         assert!(publisher.kib("VmHWM") < 80 << 10, "200 MB went by, and the backlog is 16 MiB");
+        publisher.says("evicted");
         assert_eq!(publisher.err.lock().iter().filter(|line| line.contains("evicted")).count(), 1, "conflation is never evicted");
         eventually("the backlog's memory is given back", || publisher.kib("RssAnon") < 8 << 10);
 

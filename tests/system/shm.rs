@@ -34,10 +34,9 @@ on_both_drivers! {
     #[ignore = "needs root: run `cargo xtask test`"]
     fn a_peer_that_scribbles_on_the_ring_ends_only_its_own_session(site) {
         let _control = site.start_control("");
-        site.write("impatient.toml", "subscriber.silence = '1s'");
         let mut publisher = site.publish("", "/count|u64|0");
         let _counter = Counter::start(&mut publisher, "/count");
-        let (bystander, scribbler, mut random) = (site.spawn("sub /count"), site.spawn("sub /count --config impatient.toml"), fastrand::Rng::with_seed(1));
+        let (bystander, scribbler, mut random) = (site.spawn("sub /count"), site.spawn("sub /count"), fastrand::Rng::with_seed(1));
         let memory = std::fs::OpenOptions::new().write(true).open(format!("/proc/{}/mem", scribbler.id())).unwrap();
         for round in 1..=3 {
             let before = scribbler.out.lock().len();
@@ -45,8 +44,11 @@ on_both_drivers! {
             let (start, end) = rings(&scribbler)[0];
             let mut rubbish = vec![0; (end - start) as usize];
             random.fill(&mut rubbish);
-            // It may unmap the ring before all of this is written.
-            let _ = memory.write_all_at(&rubbish, start);
+            // With records unread, the next one cannot cover the damage before it is seen.
+            scribbler.signal(Signal::STOP);
+            assert_flowing(&bystander);
+            memory.write_all_at(&rubbish, start).unwrap();
+            scribbler.signal(Signal::CONT);
             eventually("it is told of the gap", || scribbler.err.lock().iter().filter(|line| line.contains("gap in")).count() >= round);
         }
         assert_flowing(&bystander);

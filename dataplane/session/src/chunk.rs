@@ -4,6 +4,9 @@ use std::sync::Arc;
 use tautline_protocol::stamp::Stamp;
 use tautline_protocol::value::{self, NO_SHAPES, Shapes, ValueRef};
 
+/// The events that even an empty chunk makes room for.
+const LEAST_ROOM: usize = 64;
+
 /// One event.
 #[derive(Clone, Copy, Default)]
 pub struct Event {
@@ -74,8 +77,8 @@ impl Chunk {
     }
 
     #[inline]
-    pub fn plaintext_bytes(&self) -> usize {
-        self.bytes.len()
+    pub fn plaintext_capacity(&self) -> usize {
+        self.bytes.capacity()
     }
 
     /// The memory that it keeps when it is cleared.
@@ -120,23 +123,25 @@ impl Chunk {
         self.push(Event { slot: Event::NOTICE, at: number as u32, ..Event::default() });
     }
 
-    /// Makes sure that there are this many events to fill.
+    /// Makes room for up to `wanted` more events, and says for how many. That is at least one, and
+    /// takes no more memory than those that it has would justify.
     #[inline]
-    pub(crate) fn reserve(&mut self, room: usize) {
-        if self.count + room > self.events.len() {
-            self.grow(room);
+    pub(crate) fn make_room(&mut self, wanted: usize) -> usize {
+        let needed = self.count + wanted.clamp(1, LEAST_ROOM + self.count);
+        if self.events.len() < needed {
+            self.grow(needed);
         }
+        self.events.len() - self.count
     }
 
     #[cold]
-    fn grow(&mut self, room: usize) {
-        let slack = (self.count / 4).clamp(4, 4096);
-        self.events.resize(self.count + room + slack, Event::default());
+    fn grow(&mut self, needed: usize) {
+        self.events.resize(needed + (self.count / 4).clamp(4, 4096), Event::default());
     }
 
     #[inline]
     pub(crate) fn push(&mut self, event: Event) {
-        self.reserve(1);
+        self.make_room(1);
         self.events[self.count] = event;
         self.count += 1;
     }

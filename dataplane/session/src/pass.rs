@@ -61,10 +61,10 @@ impl Pass<'_> {
     #[inline(always)]
     fn take_alike(&mut self, session: &mut Session<'_>) -> usize {
         let Some(opening) = self.next_opening(session.shapes) else { return 0 };
-        if !opening.is_record() {
-            self.take_numbers(opening, session)
-        } else {
+        if opening.is_record() {
             self.take_records(opening, session)
+        } else {
+            self.take_numbers(opening, session)
         }
     }
 
@@ -82,22 +82,8 @@ impl Pass<'_> {
 
     #[inline(never)]
     fn take_numbers(&mut self, opening: Opening, session: &mut Session<'_>) -> usize {
-        let Some(mut cells) = session.last.cells(self.stamp.incarnation) else { return 0 };
-        let bindings = session.bindings.dense();
         let tag = opening.tag();
-        self.take_while(
-            |window: &[u8; 16], _| (window[0] == tag).then_some(opening.length),
-            |update| {
-                let binding = bindings.get(update.id as usize)?;
-                cells.set_short(
-                    binding.delivered_cell(),
-                    update.window,
-                    update.length,
-                    update.stamp,
-                )?;
-                Some(binding.slot)
-            },
-        )
+        self.take_short(session, |window| (window[0] == tag).then_some(opening.length))
     }
 
     #[inline(never)]
@@ -113,14 +99,9 @@ impl Pass<'_> {
             |&[a, b, c, d, ..]: &[u8; BLOCK_BYTES], _| {
                 opening.matches([a, b, c, d]).then_some(opening.length)
             },
-            |update| {
-                let binding = bindings.get(update.id as usize)?;
-                cells.set_block(
-                    binding.delivered_cell(),
-                    update.window,
-                    update.length,
-                    update.stamp,
-                )?;
+            |Found { id, window, length, stamp, .. }| {
+                let binding = bindings.get(id as usize)?;
+                cells.set_block(binding.delivered_cell(), window, length, stamp)?;
                 Some(binding.slot)
             },
         )
@@ -129,18 +110,23 @@ impl Pass<'_> {
     /// Any mix of short scalars.
     #[inline(never)]
     fn take_scalars(&mut self, session: &mut Session<'_>) -> usize {
+        self.take_short(session, value::measure_scalar)
+    }
+
+    /// Values that fit into a cell.
+    #[inline(always)]
+    fn take_short(
+        &mut self,
+        session: &mut Session<'_>,
+        measure: impl Fn(&[u8; 16]) -> Option<usize>,
+    ) -> usize {
         let Some(mut cells) = session.last.cells(self.stamp.incarnation) else { return 0 };
         let bindings = session.bindings.dense();
         self.take_while(
-            |window, _| value::measure_scalar(window),
-            |update| {
-                let binding = bindings.get(update.id as usize)?;
-                cells.set_short(
-                    binding.delivered_cell(),
-                    update.window,
-                    update.length,
-                    update.stamp,
-                )?;
+            |window, _| measure(window),
+            |Found { id, window, length, stamp, .. }| {
+                let binding = bindings.get(id as usize)?;
+                cells.set_short(binding.delivered_cell(), window, length, stamp)?;
                 Some(binding.slot)
             },
         )
@@ -177,7 +163,8 @@ impl Pass<'_> {
         let Self { bytes, base, at, mut stamp, .. } = *self;
         let Some(stint) = bytes.len().checked_sub(at + ID_BYTES + N) else { return 0 };
         let stint = STINT_BYTES.min(stint + 1);
-        self.chunk.reserve(stint.div_ceil(LEAST_UPDATE_BYTES));
+        let room = self.chunk.make_room(stint.div_ceil(LEAST_UPDATE_BYTES));
+        let stint = stint.min(room * LEAST_UPDATE_BYTES);
         let Chunk { events, count, stamps, .. } = &mut *self.chunk;
         // With indexes in place of these pointers, the loop runs out of registers.
         let Range { start, end } = bytes.as_ptr_range();

@@ -196,7 +196,7 @@ impl Batch {
     #[cold]
     fn filter_and_append(&mut self, now: u64) -> Result<usize> {
         let common = &*self.publisher.0.cores.common;
-        // A comparison needs the last values, and the table's lock keeps them still.
+        // A comparison needs the last values. The lock also keeps out other flushes that compare.
         let mut table = self.flush.has_conditions().then(|| common.table.lock());
         let mut discarded = 0;
         loop {

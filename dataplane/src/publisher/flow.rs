@@ -2,6 +2,7 @@
 //! full. A flush reads that, and waits or evicts, without any core's lock.
 
 use super::cores::Cores;
+use super::shard::Shard;
 use crate::route::{LinkId, Links};
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
@@ -31,6 +32,8 @@ pub(super) struct Stall {
     pub ids: ArcSwap<IdSet>,
     since: Instant,
     state: AtomicU8,
+    /// It has drained a little: enough for a flush to pass, though not to be worth waking one.
+    pub is_below_limit: AtomicBool,
 }
 
 impl Stall {
@@ -39,11 +42,17 @@ impl Stall {
 
     pub fn new(link: LinkId, ids: Arc<IdSet>) -> Arc<Self> {
         let state = AtomicU8::new(Self::FULL);
-        Arc::new(Self { link, ids: ArcSwap::new(ids), since: Instant::now(), state })
+        Arc::new(Self {
+            link,
+            ids: ArcSwap::new(ids),
+            since: Instant::now(),
+            state,
+            is_below_limit: AtomicBool::new(false),
+        })
     }
 
-    fn is_full(&self) -> bool {
-        self.state.load(SeqCst) == Self::FULL
+    pub fn is_full(&self) -> bool {
+        self.state.load(SeqCst) == Self::FULL && !self.is_below_limit.load(SeqCst)
     }
 
     /// Its core ends it when it has drained, and a flush to evict it. Says whether this call came first.
@@ -69,8 +78,16 @@ pub(super) struct Progress {
     pub was_helped: AtomicBool,
     /// A flush has given it up, with all its subscribers.
     pub is_cut_off: AtomicBool,
-    /// Where flushes have found it standing, and since when. The core never takes this lock.
-    standstill: Mutex<Option<(u64, Instant)>>,
+    /// The core never takes this lock.
+    standstill: Mutex<Option<Standstill>>,
+}
+
+/// Where flushes have found a core standing.
+struct Standstill {
+    offset: u64,
+    seen_at: Instant,
+    /// How long they have watched it. A pause of the whole process does not count.
+    watched: Duration,
 }
 
 impl Default for Progress {
@@ -127,9 +144,12 @@ impl Progress {
     fn has_stood_for(&self, now: Instant) -> Duration {
         let followed = self.followed.load(Acquire);
         let mut standstill = self.standstill.lock();
-        standstill.take_if(|(at, _)| *at != followed);
-        let (_, since) = *standstill.get_or_insert((followed, now));
-        now.saturating_duration_since(since)
+        standstill.take_if(|earlier| earlier.offset != followed);
+        let fresh = Standstill { offset: followed, seen_at: now, watched: Duration::ZERO };
+        let standstill = standstill.get_or_insert(fresh);
+        standstill.watched += now.saturating_duration_since(standstill.seen_at).min(5 * RETRY);
+        standstill.seen_at = now;
+        standstill.watched
     }
 }
 
@@ -218,7 +238,8 @@ impl Wait {
         let now = Instant::now();
         let deadline = *self.since.get_or_insert(now) + self.timeout;
         let should_help = deadline <= now || progress.was_helped.load(Relaxed);
-        if should_help && cores.shards[core].try_with(|shard| shard.follow_all()).is_some() {
+        // The posted tasks include evictions, without which those backlogs would go on growing.
+        if should_help && cores.shards[core].try_with_posted(Shard::follow_all).is_some() {
             progress.was_helped.store(true, Relaxed);
             return None;
         }
@@ -244,5 +265,27 @@ impl Wait {
     fn count_evictions(&mut self, count: usize) {
         self.evicted += count;
         metrics::EVICTIONS.add(count);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pause_of_the_whole_process_is_no_standstill_of_a_core() {
+        let progress = Progress::default();
+        progress.report(1, 0);
+        let mut now = Instant::now();
+        progress.has_stood_for(now);
+        now += 60 * LEAST_PATIENCE;
+        assert!(progress.has_stood_for(now) < LEAST_PATIENCE / 2);
+        for _ in 0..50 {
+            now += RETRY;
+            progress.has_stood_for(now);
+        }
+        assert!(progress.has_stood_for(now) >= LEAST_PATIENCE);
+        progress.report(2, 0);
+        assert_eq!(progress.has_stood_for(now), Duration::ZERO);
     }
 }

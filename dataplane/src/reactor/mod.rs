@@ -22,6 +22,8 @@ use self::core::Core;
 use crate::surroundings::simulated;
 use crate::{Config, Driver, Error, ErrorKind, Idle, Result};
 use park::Parker;
+use parking_lot::Mutex;
+use std::any::Any;
 use std::cell::RefCell;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, mpsc};
@@ -45,6 +47,7 @@ struct Inner {
     threads: Vec<JoinHandle<()>>,
     driver: Driver,
     idle: Idle,
+    shared: Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
 }
 
 impl Reactor {
@@ -65,7 +68,13 @@ impl Reactor {
             return Err(Error::new(ErrorKind::Config, cause));
         }
         let (choice, idle) = (settings.driver.0, settings.idle.0);
-        let mut inner = Inner { doorbells: Vec::new(), threads: Vec::new(), driver: choice, idle };
+        let mut inner = Inner {
+            doorbells: Vec::new(),
+            threads: Vec::new(),
+            driver: choice,
+            idle,
+            shared: Mutex::default(),
+        };
         for index in 0..cores {
             let doorbell = new_doorbell()?;
             let (cpu, (report, started)) = (settings.pin.get(index).copied(), mpsc::channel());
@@ -104,8 +113,13 @@ impl Reactor {
         pin(settings.pin.first().copied())?;
         let core = Core::new(settings.driver.0, settings.idle.0, new_doorbell()?, true)?;
         let doorbells = vec![core.doorbell.clone()];
-        let inner =
-            Inner { doorbells, threads: Vec::new(), driver: core.driver(), idle: settings.idle.0 };
+        let inner = Inner {
+            doorbells,
+            threads: Vec::new(),
+            driver: core.driver(),
+            idle: settings.idle.0,
+            shared: Mutex::default(),
+        };
         INLINE.with_borrow_mut(|cores| cores.push(core));
         Ok(Self(Arc::new(inner)))
     }
@@ -172,6 +186,17 @@ impl Reactor {
     pub(crate) fn halt(&self) {
         let is_own = |core: &mut Core| Arc::ptr_eq(&core.doorbell, &self.0.doorbells[0]);
         drop(INLINE.with_borrow_mut(|cores| cores.extract_if(.., is_own).next()));
+    }
+
+    /// The one `T` that the roles on this reactor have in common.
+    pub(crate) fn shared<T: Any + Default + Send + Sync>(&self) -> Arc<T> {
+        let mut all = self.0.shared.lock();
+        if let Some(known) = all.iter().find_map(|any| any.clone().downcast().ok()) {
+            return known;
+        }
+        let new = Arc::<T>::default();
+        all.push(new.clone());
+        new
     }
 
     /// Whether the cores run while this thread blocks.

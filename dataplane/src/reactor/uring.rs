@@ -98,6 +98,8 @@ pub(super) struct Uring {
     queued: VecDeque<squeue::Entry>,
     /// Sockets that found no buffer. Were all to try again at once, most would only fail again.
     starved: VecDeque<Token>,
+    /// How many slots are closing.
+    closing: usize,
     favourite: Favourite,
     /// What the favourite is read into. It is empty unless the core spins.
     direct: Vec<u8>,
@@ -149,6 +151,7 @@ impl Uring {
             free_sends,
             queued,
             starved,
+            closing: 0,
             favourite,
             direct,
             file_table,
@@ -215,9 +218,11 @@ impl Uring {
     }
 
     fn free_if_idle(&mut self, token: Token) {
-        if self.slots[token].in_flight == 0
-            && self.slots.remove(token).is_some_and(|slot| slot.registered)
-        {
+        if self.slots[token].in_flight != 0 {
+            return;
+        }
+        self.closing -= 1;
+        if self.slots.remove(token).is_some_and(|slot| slot.registered) {
             // On failure the entry stays until its index is registered again.
             let _ = self.ring.submitter().register_files_update(index(token), &[-1]);
         }
@@ -421,12 +426,15 @@ impl Io for Uring {
     fn close(&mut self, token: Token) {
         let Some(slot) = self.slots.get_mut(token).filter(|slot| !slot.closing) else { return };
         slot.closing = true;
+        self.closing += 1;
         Op::ALL.into_iter().for_each(|op| self.cancel(token, op));
         self.free_if_idle(token);
     }
 
     fn has_work(&mut self) -> bool {
-        !self.queued.is_empty() || !self.ring.completion().is_empty()
+        // A peer sees a close only once the cancellations before it have completed.
+        let can_close = self.closing > 0 && self.ring.submission().taskrun();
+        can_close || !self.queued.is_empty() || !self.ring.completion().is_empty()
     }
 
     fn wait(&mut self, mut timeout: Option<Duration>) -> io::Result<()> {

@@ -85,6 +85,14 @@ impl<R: Role> Hub<R> {
         })
     }
 
+    /// As [`Hub::try_with`], after the tasks that have been posted.
+    pub fn try_with_posted<T>(&self, work: impl FnOnce(&mut R) -> T) -> Option<T> {
+        self.try_with(|role| {
+            self.run_posted(role, Instant::now());
+            work(role)
+        })
+    }
+
     /// As [`Hub::with`], but does not ring the cores in the mask `awake`.
     #[inline]
     pub(super) fn with_except<T>(&self, awake: u64, work: impl FnOnce(&mut R) -> T) -> T {

@@ -96,7 +96,7 @@ impl Subscriber {
 
     /// Starts a subscriber on `reactor`.
     pub fn on(reactor: &Reactor, config: &Config) -> Result<(Self, Updates)> {
-        let queue = Arc::<Queue>::default();
+        let queue = Arc::new(Queue::new(reactor));
         let hub =
             Hub::start(reactor, State::new(&config.0, reactor, queue.clone(), Instant::now())?);
         let updates = Updates::new(hub.clone(), reactor.clone(), queue);

@@ -3,7 +3,7 @@
 use super::spares::Spares;
 use crate::reactor::Signal;
 use crate::route::{Borrower, LinkId};
-use crate::{Error, Path, Pattern};
+use crate::{Error, Path, Pattern, Reactor};
 use atomic_waker::AtomicWaker;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
@@ -148,15 +148,15 @@ pub(super) struct Queue {
     signal: OnceLock<(Arc<Signal>, AtomicBool)>,
 }
 
-impl Default for Queue {
-    fn default() -> Self {
+impl Queue {
+    pub fn new(reactor: &Reactor) -> Self {
         Self {
             deliveries: Stack::default(),
             pushed: AtomicUsize::new(0),
             taken: AtomicUsize::new(0),
             waiter: AtomicU8::new(Waiter::Nobody as u8),
             waker: AtomicWaker::new(),
-            spares: Spares::default(),
+            spares: Spares::new(reactor),
             is_unread: AtomicBool::new(false),
             has_paused: AtomicBool::new(false),
             is_closed: AtomicBool::new(false),

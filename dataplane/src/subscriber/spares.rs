@@ -1,73 +1,69 @@
 //! Emptied deliveries, kept so that a steady stream allocates nothing.
 
 use super::queue::Delivery;
+use crate::Reactor;
 use crossbeam_queue::ArrayQueue;
 use parking_lot::Mutex;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use tautline_session::stack::Linked;
 
+/// A subscriber keeps this many small ones for itself.
 const OWN_SPARES: usize = 16;
-/// The most memory that one of its own spares may hold, and that all the shared ones may.
-const SPARE_BYTES: usize = 1 << 20;
-const SHARED_BYTES: usize = 16 << 20;
-/// A delivery of this much plaintext is large.
-const LARGE_BYTES: usize = 4 << 10;
+/// A delivery with room for this much plaintext is large.
+const LARGE_BYTES: usize = 8 << 10;
+/// The most memory that one of a subscriber's own spares may hold, and that all the shared ones may.
+const OWN_BYTES: usize = 1 << 20;
+const SHARED_BYTES: usize = 8 << 20;
 
-/// Large spares, of which the latest is used first. A process with many subscribers would otherwise
-/// keep some for each, and none would be in the cache. Whoever finds them locked does without.
+/// A reactor's large spares, of which the latest is used first. Many subscribers would otherwise
+/// keep some each, and none would be in the cache. Whoever finds them locked does without.
 #[derive(Default)]
 struct Shared {
     deliveries: Vec<Linked<Delivery>>,
     bytes: usize,
 }
 
-/// They last as long as any subscriber does.
-static SHARED: Mutex<Weak<Mutex<Shared>>> = Mutex::new(Weak::new());
-
 pub(super) struct Spares {
     own: ArrayQueue<Linked<Delivery>>,
     shared: Arc<Mutex<Shared>>,
 }
 
-impl Default for Spares {
-    fn default() -> Self {
-        let mut known = SHARED.lock();
-        let shared = known.upgrade().unwrap_or_default();
-        *known = Arc::downgrade(&shared);
-        Self { own: ArrayQueue::new(OWN_SPARES), shared }
-    }
-}
-
 impl Spares {
+    pub fn new(reactor: &Reactor) -> Self {
+        Self { own: ArrayQueue::new(OWN_SPARES), shared: reactor.shared() }
+    }
+
     /// An empty delivery for about this much plaintext.
     #[inline]
     pub fn take(&self, bytes: usize) -> Linked<Delivery> {
-        if bytes >= LARGE_BYTES
-            && let Some(mut shared) = self.shared.try_lock()
-            && let Some(delivery) = shared.deliveries.pop()
-        {
-            shared.bytes -= delivery.capacity();
-            return delivery;
-        }
-        self.own.pop().unwrap_or_default()
+        let spare = if bytes < LARGE_BYTES {
+            self.own.pop().or_else(|| self.take_shared())
+        } else {
+            self.take_shared().or_else(|| self.own.pop())
+        };
+        spare.unwrap_or_default()
     }
 
-    /// Its slots and marks have been dealt with.
+    fn take_shared(&self) -> Option<Linked<Delivery>> {
+        let mut shared = self.shared.try_lock()?;
+        let delivery = shared.deliveries.pop()?;
+        shared.bytes -= delivery.capacity();
+        Some(delivery)
+    }
+
+    /// Keeps it, unless there are enough. Its slots and marks have been dealt with.
     #[inline]
     pub fn put(&self, mut delivery: Linked<Delivery>) {
-        let capacity = delivery.capacity();
-        let is_large = capacity > SPARE_BYTES || delivery.chunk.plaintext_bytes() >= LARGE_BYTES;
         delivery.clear();
-        if is_large
+        let capacity = delivery.capacity();
+        if delivery.chunk.plaintext_capacity() >= LARGE_BYTES
             && let Some(mut shared) = self.shared.try_lock()
-            && shared.bytes + capacity <= SHARED_BYTES
         {
-            shared.bytes += capacity;
-            shared.deliveries.push(delivery);
-            return;
-        }
-        if capacity <= SPARE_BYTES {
-            // One too many is freed.
+            if shared.bytes + capacity <= SHARED_BYTES {
+                shared.bytes += capacity;
+                shared.deliveries.push(delivery);
+            }
+        } else if capacity <= OWN_BYTES {
             let _ = self.own.push(delivery);
         }
     }

@@ -147,6 +147,11 @@ impl State {
     /// The application is done with a delivery.
     pub fn note_read(&mut self, delivery: &mut Delivery) {
         self.entries.free.append(&mut delivery.released);
+        self.acknowledge_rounds(delivery);
+    }
+
+    /// Lets publishers send further rounds of conflated updates.
+    pub fn acknowledge_rounds(&mut self, delivery: &mut Delivery) {
         for link in delivery.marks.drain(..) {
             self.links.send(link, &ToPublisher::from(Ask::Consumed(Empty {})));
         }

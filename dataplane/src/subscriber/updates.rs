@@ -356,7 +356,18 @@ impl Updates {
             delivery.paths = SlotPaths::of(&self.paths);
         }
         metrics::DELIVERED.add(self.count - notices);
+        if self.descriptor.get().is_some() {
+            self.settle_early();
+        }
         self.resume_sources();
+    }
+
+    /// An event loop does not come back until more has arrived, so nothing that brings more may wait for its next call.
+    fn settle_early(&mut self) {
+        for delivery in self.batch.iter_mut().filter(|delivery| !delivery.marks.is_empty()) {
+            self.hub.with(|state| state.acknowledge_rounds(delivery));
+        }
+        fence(SeqCst);
     }
 
     #[inline]

@@ -64,16 +64,25 @@ impl Backlogs {
 
     #[cold]
     fn note_full(&mut self, link: LinkId) {
-        if !self.full.contains_key(link) {
-            self.full.insert(link, None);
-            self.has_changed = true;
+        match self.full.get(link) {
+            Some(Some(stall)) => stall.is_below_limit.store(false, SeqCst),
+            Some(None) => {}
+            None => {
+                self.full.insert(link, None);
+                self.has_changed = true;
+            }
         }
     }
 
     pub fn note_drained(&mut self, link: LinkId, backlog: usize) {
-        if !self.full.is_empty() && backlog <= self.limit - SLACK_BYTES.min(self.limit / 4) {
-            self.forget(link);
-            self.largest = self.largest.max(backlog);
+        if self.full.is_empty() || backlog >= self.limit {
+            return;
+        }
+        self.largest = self.largest.max(backlog);
+        let has_slack = backlog <= self.limit - SLACK_BYTES.min(self.limit / 4);
+        match self.full.get(link) {
+            Some(Some(stall)) if !has_slack => stall.is_below_limit.store(true, SeqCst),
+            _ => self.forget(link),
         }
     }
 
@@ -146,5 +155,28 @@ impl Shard {
             self.backlogs.has_made_room = false;
             progress.wake_flushers(&mut self.links);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_subscriber_that_has_drained_below_the_limit_holds_up_no_flush() {
+        const LIMIT: usize = 16 << 20;
+        let link = slotmap::SlotMap::<LinkId, ()>::with_key().insert(());
+        let mut backlogs = Backlogs::new(LIMIT);
+        let stall = Stall::new(link, Arc::default());
+        backlogs.full.insert(link, Some(stall.clone()));
+        backlogs.note_drained(link, LIMIT);
+        assert!(stall.is_full());
+        backlogs.note_drained(link, LIMIT - 1);
+        assert!(!stall.is_full());
+        assert_eq!(backlogs.window(), LEAST_WINDOW_BYTES);
+        backlogs.note(link, LIMIT);
+        assert!(stall.is_full());
+        backlogs.note_drained(link, LIMIT - SLACK_BYTES);
+        assert!(!stall.is_full() && backlogs.has_made_room);
     }
 }
