@@ -31,10 +31,14 @@ pub struct LastValues {
     spilled_bytes: usize,
 }
 
+/// A cache line.
+#[repr(align(64))]
+struct Block([u8; BLOCK_BYTES]);
+
 /// Buffers of one size, so that filling one is a copy of fixed size.
 #[derive(Default)]
 struct Blocks {
-    all: Vec<[u8; BLOCK_BYTES]>,
+    all: Vec<Block>,
     /// Up to the last path that has had one.
     by_cell: Vec<u32>,
     free: Vec<u32>,
@@ -47,11 +51,11 @@ impl Blocks {
         }
         if self.by_cell[cell] == NO_BLOCK {
             self.by_cell[cell] = self.free.pop().unwrap_or_else(|| {
-                self.all.push([0; BLOCK_BYTES]);
+                self.all.push(Block([0; BLOCK_BYTES]));
                 self.all.len() as u32 - 1
             });
         }
-        &mut self.all[self.by_cell[cell] as usize]
+        &mut self.all[self.by_cell[cell] as usize].0
     }
 
     fn release(&mut self, cell: usize) {
@@ -211,7 +215,7 @@ impl LastValues {
             &cell.value[..length]
         } else if length <= BLOCK_BYTES {
             let block = self.blocks.by_cell[index as usize];
-            &self.blocks.all[block as usize][..length]
+            &self.blocks.all[block as usize].0[..length]
         } else {
             self.spills[index as usize].bytes()
         }
@@ -247,7 +251,7 @@ impl LastValues {
 /// done nothing.
 pub(crate) struct Cells<'a> {
     cells: &'a mut [Cell],
-    blocks: &'a mut [[u8; BLOCK_BYTES]],
+    blocks: &'a mut [Block],
     block_of: &'a [u32],
 }
 
@@ -290,7 +294,7 @@ impl Cells<'_> {
     ) -> Option<()> {
         let cell = self.cells.get_mut(index as usize)?;
         let block = *self.block_of.get(index as usize)?;
-        *self.blocks.get_mut(block as usize)? = *value;
+        *self.blocks.get_mut(block as usize)? = Block(*value);
         cell.value[15] = length as u8;
         cell.offset = stamp.offset;
         cell.nanos = stamp.nanos;

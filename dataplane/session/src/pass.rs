@@ -1,6 +1,6 @@
 //! The subscriber's hot loops, which turn a stream's bytes into events and last values.
 //!
-//! There is one loop, compiled for three ways to measure a value. The narrower the way, the fewer
+//! There is one loop, compiled for several ways to measure a value. The narrower the way, the fewer
 //! instructions an update takes. None depends on the order of the ids, and each simply stops at
 //! what it cannot take.
 
@@ -57,12 +57,14 @@ impl Pass<'_> {
         }
     }
 
-    /// Numbers of one type, or records of numbers of one shape.
+    /// Scalars of one fixed length and type, or records of numbers of one shape.
     #[inline(always)]
     fn take_alike(&mut self, session: &mut Session<'_>) -> usize {
         let Some(opening) = self.next_opening(session.shapes) else { return 0 };
         if opening.is_record() {
             self.take_records(opening, session)
+        } else if opening.needs_check() {
+            self.take_checked(opening, session)
         } else {
             self.take_numbers(opening, session)
         }
@@ -82,8 +84,12 @@ impl Pass<'_> {
 
     #[inline(never)]
     fn take_numbers(&mut self, opening: Opening, session: &mut Session<'_>) -> usize {
-        let tag = opening.tag();
-        self.take_short(session, |window| (window[0] == tag).then_some(opening.length))
+        self.take_short(session, |window| opening.measure_number(window))
+    }
+
+    #[inline(never)]
+    fn take_checked(&mut self, opening: Opening, session: &mut Session<'_>) -> usize {
+        self.take_short(session, |window| opening.measure_checked(window))
     }
 
     #[inline(never)]
@@ -96,9 +102,7 @@ impl Pass<'_> {
         };
         let bindings = session.bindings.dense();
         self.take_while(
-            |&[a, b, c, d, ..]: &[u8; BLOCK_BYTES], _| {
-                opening.matches([a, b, c, d]).then_some(opening.length)
-            },
+            |&[a, b, c, d, ..]: &[u8; BLOCK_BYTES], _| opening.measure_record([a, b, c, d]),
             |Found { id, window, length, stamp, .. }| {
                 let binding = bindings.get(id as usize)?;
                 cells.set_block(binding.delivered_cell(), window, length, stamp)?;

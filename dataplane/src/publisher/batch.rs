@@ -266,7 +266,7 @@ impl Batch {
     #[inline(never)]
     fn tend_log(&mut self) {
         let cores = &self.publisher.0.cores;
-        cores.common.trim_after_roll(self.end);
+        cores.common.trim_after_roll(self.writer.segment_start());
         let mut is_awaited = false;
         for (shard, progress) in cores.shards.iter().zip(&cores.common.progress) {
             if self.end.saturating_sub(progress.needed_from()) >= GATHERED_BYTES {

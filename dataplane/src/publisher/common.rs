@@ -107,7 +107,7 @@ impl Common {
         self.table.lock().append_barrier(&self.log);
     }
 
-    /// A writer has filled a segment, and its append ends at `end`.
+    /// A writer has filled the segment that ends at `end`. Whole segments have the most updates to pass over.
     pub fn trim_after_roll(&self, end: u64) {
         let is_overdue = end.saturating_sub(self.trimmed_at.load(Relaxed)) > UNTRIMMED_BYTES;
         let table = if is_overdue { Some(self.table.lock()) } else { self.table.try_lock() };

@@ -138,7 +138,7 @@ impl Outlet {
         self.end = end;
         self.cores.wake_idle();
         if self.writer.take_rolled() {
-            common.trim_after_roll(end);
+            common.trim_after_roll(self.writer.segment_start());
         }
     }
 

@@ -90,15 +90,20 @@ impl FixedBody for Decimal {
     #[inline(always)]
     fn read(bytes: &[u8]) -> Result<Self, Malformed> {
         let body = bytes.get(..Self::BYTES).ok_or(CUT_SHORT)?;
-        let scale = decimal_scale(body[0])?;
-        let low = u32::read(&body[1..])?;
-        let middle = u32::read(&body[5..])?;
-        let high = u32::read(&body[9..])?;
-        let mut decimal = Self::from_parts(low, middle, high, false, scale);
-        // `from_parts` would drop the sign of a negative zero.
-        decimal.set_sign_negative(body[0] & NEGATIVE != 0);
-        Ok(decimal)
+        decimal_scale(body[0])?;
+        Ok(decimal_of(body.first_chunk().ok_or(CUT_SHORT)?))
     }
+}
+
+/// For a body that has been checked. A `Result` around it would keep it out of the registers.
+#[inline(always)]
+pub fn decimal_of(body: &[u8; <Decimal as FixedBody>::BYTES]) -> Decimal {
+    let word = |at: usize| u32::from_le_bytes([body[at], body[at + 1], body[at + 2], body[at + 3]]);
+    let scale = u32::from(body[0] & !NEGATIVE).min(Decimal::MAX_SCALE);
+    let mut decimal = Decimal::from_parts(word(1), word(5), word(9), false, scale);
+    // `from_parts` would drop the sign of a negative zero.
+    decimal.set_sign_negative(body[0] & NEGATIVE != 0);
+    decimal
 }
 
 #[inline(always)]

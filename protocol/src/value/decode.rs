@@ -3,7 +3,7 @@
 
 #![allow(unsafe_code)]
 
-use super::body::{CUT_SHORT, FixedBody, UNKNOWN_TAG, take_sized, take_text};
+use super::body::{CUT_SHORT, FixedBody, UNKNOWN_TAG, decimal_of, take_sized, take_text};
 use super::record::packed;
 use super::{ArrayRef, MapRef, NO_SHAPES, Shapes, ValueRef, measure, tag};
 use crate::Malformed;
@@ -80,7 +80,7 @@ pub unsafe fn decode_checked<'a>(
             tag::I64 => ValueRef::I64(checked_fixed(body)),
             tag::F32 => ValueRef::F32(checked_fixed(body)),
             tag::F64 => ValueRef::F64(checked_fixed(body)),
-            tag::DECIMAL => ValueRef::Decimal(checked_fixed(body)),
+            tag::DECIMAL => ValueRef::Decimal(decimal_of(&*body.as_ptr().cast())),
             tag::DATETIME => ValueRef::DateTime(checked_fixed(body)),
             tag::DURATION => ValueRef::Duration(checked_fixed(body)),
             tag::STRING => ValueRef::String(str::from_utf8_unchecked(checked_sized(body))),

@@ -1,7 +1,7 @@
 //! Two short cuts to [`measure_with`](super::measure_with), for a loop over many values.
 //! Whatever they do not accept must still be measured in full.
 
-use super::body::{LENGTHS, NANOS_PER_SECOND, NEGATIVE};
+use super::body::{LENGTHS, NANOS_PER_SECOND, NEGATIVE, check_fixed};
 use super::{DATETIME_SECONDS, Decimal, Shapes, tag};
 
 /// The longest encoding that [`measure_scalar`] accepts.
@@ -83,8 +83,8 @@ pub fn measure_scalar(window: &[u8; 16]) -> Option<usize> {
     is_valid.then_some(length)
 }
 
-/// The first bytes of a value, after which any others make a valid value of one length: a number,
-/// or a record of numbers.
+/// The first bytes of a value, which tell its length: those of a scalar of fixed length, or of a
+/// record of numbers.
 #[derive(Clone, Copy)]
 pub struct Opening {
     bits: u32,
@@ -96,7 +96,7 @@ impl Opening {
     #[inline]
     pub fn of(head: [u8; 4], shapes: &Shapes) -> Option<Self> {
         let (mask, length) = match head {
-            [tag @ ..tag::DECIMAL, ..] => (0xff, LENGTHS[usize::from(tag)].into()),
+            [tag @ ..=tag::DURATION, ..] => (0xff, LENGTHS[usize::from(tag)].into()),
             [tag::RECORD, length @ 1..0x80, shape @ ..0x80, _]
                 if shapes.get(shape.into())?.is_numbers_of(usize::from(length) - 1) =>
             {
@@ -112,15 +112,33 @@ impl Opening {
         self.tag() == tag::RECORD
     }
 
-    /// For a number, it is all that matters.
+    /// Whether some bodies are not valid, as for a decimal or a time.
     #[inline(always)]
-    pub fn tag(self) -> u8 {
-        self.bits as u8
+    pub fn needs_check(self) -> bool {
+        (tag::DECIMAL..=tag::DURATION).contains(&self.tag())
     }
 
     #[inline(always)]
-    pub fn matches(self, head: [u8; 4]) -> bool {
-        u32::from_le_bytes(head) & self.mask == self.bits
+    fn tag(self) -> u8 {
+        self.bits as u8
+    }
+
+    /// For a scalar that needs no check: its length, if `window` opens with one of this type.
+    #[inline(always)]
+    pub fn measure_number(self, window: &[u8; 16]) -> Option<usize> {
+        (window[0] == self.tag()).then_some(self.length)
+    }
+
+    /// The same for any scalar.
+    #[inline(always)]
+    pub fn measure_checked(self, window: &[u8; 16]) -> Option<usize> {
+        self.measure_number(window).filter(|_| check_fixed(self.tag(), &window[1..]).is_ok())
+    }
+
+    /// The same for a record.
+    #[inline(always)]
+    pub fn measure_record(self, head: [u8; 4]) -> Option<usize> {
+        (u32::from_le_bytes(head) & self.mask == self.bits).then_some(self.length)
     }
 }
 
@@ -155,7 +173,8 @@ mod tests {
                 accepted[usize::from(window[0])] += 1;
             }
             if let Some(opening) = Opening::of(*window.first_chunk().unwrap(), &NO_SHAPES) {
-                assert_eq!(Some(opening.length), full, "{window:02x?}");
+                assert_eq!(opening.measure_checked(&window), full, "{window:02x?}");
+                assert!(opening.needs_check() || opening.measure_number(&window) == full);
             }
         }
         assert!(accepted.iter().all(|&count| count > 100), "{accepted:?}");

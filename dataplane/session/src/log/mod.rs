@@ -21,8 +21,9 @@ const FIRST_BYTES: usize = if cfg!(feature = "loom") { 16 } else { 1 << 10 };
 const USUAL_BYTES: usize = if cfg!(feature = "loom") { 16 } else { 128 << 10 };
 /// An append above this gets a segment to itself, which no idle writer then keeps alive.
 const LARGE_BYTES: usize = 1 << 20;
-/// A segment has an entry for every so many bytes.
+/// A segment has an entry for every so many bytes, or for many more if the items before it were long.
 const BYTES_PER_ENTRY: usize = 8;
+const BYTES_PER_LONG_ENTRY: usize = 256;
 /// The bytes of spare segments past which no more are kept.
 const SPARE_BYTES: usize = 32 << 20;
 
@@ -133,7 +134,7 @@ impl Log {
     fn roll(&self, full: &Arc<Segment>, needed: Extent) -> Arc<Segment> {
         let end = full.seal();
         if full.next.load().is_none() {
-            full.next.replace_if(None, self.empty_segment(end, full.capacity(), needed));
+            full.next.replace_if(None, self.empty_segment(end, full, needed));
         }
         if let Some(next) = full.next.load().filter(|next| next.start != TOMBSTONE) {
             self.tail.replace_if(Some(full), next);
@@ -141,10 +142,13 @@ impl Log {
         self.tail()
     }
 
-    fn empty_segment(&self, start: u64, previous: Extent, needed: Extent) -> Arc<Segment> {
-        let usual = (2 * previous.bytes).min(USUAL_BYTES);
+    fn empty_segment(&self, start: u64, previous: &Segment, needed: Extent) -> Arc<Segment> {
+        let usual = (2 * previous.capacity().bytes).min(USUAL_BYTES);
+        let (used, _) = previous.reserved();
+        let were_long = used.bytes > 2 * BYTES_PER_LONG_ENTRY * used.entries;
+        let per_entry = if were_long { BYTES_PER_LONG_ENTRY } else { BYTES_PER_ENTRY };
         let least = Extent {
-            entries: needed.entries.max(usual / BYTES_PER_ENTRY),
+            entries: needed.entries.max(usual / per_entry),
             bytes: needed.bytes.max(usual),
         };
         if let Some(spare) = self.reuse(start, least) {
@@ -253,6 +257,11 @@ impl Writer {
     fn roll(&mut self, log: &Log, needed: Extent) {
         self.segment = log.roll(&self.segment, needed);
         self.has_rolled = true;
+    }
+
+    /// The offset at which its segment starts.
+    pub fn segment_start(&self) -> u64 {
+        self.segment.start
     }
 
     /// Whether it has moved to another segment since the last call, so that there may be one to trim.

@@ -171,6 +171,10 @@ impl<R: Role> Carrier<R> {
     pub(in crate::route) fn cool_rings(&mut self) -> bool {
         while let Some(&token) = self.hot.last() {
             if let Some(polled) = Polled::of(self.connections.get_mut(token)) {
+                // A look may pause first, and a writer would answer a wish in the meantime.
+                if polled.can_read() {
+                    return false;
+                }
                 polled.wake_me_for(!polled.is_paused, polled.blocked.is_some());
                 if polled.can_read() || polled.can_write() {
                     polled.wake_me_for(false, false);
