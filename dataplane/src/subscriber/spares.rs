@@ -11,9 +11,11 @@ use tautline_session::stack::Linked;
 const OWN_SPARES: usize = 16;
 /// A delivery with room for this much plaintext is large.
 const LARGE_BYTES: usize = 8 << 10;
-/// The most memory that one of a subscriber's own spares may hold, and that all the shared ones may.
+/// The most memory that one of a subscriber's own spares may hold.
 const OWN_BYTES: usize = 1 << 20;
-const SHARED_BYTES: usize = 8 << 20;
+/// The most that the shared ones hold for each subscriber, which is a full queue or two, and in all.
+const SHARE_BYTES: usize = 4 << 20;
+const SHARED_BYTES: usize = 64 << 20;
 
 /// A reactor's large spares, of which the latest is used first. Many subscribers would otherwise
 /// keep some each, and none would be in the cache. Whoever finds them locked does without.
@@ -59,7 +61,9 @@ impl Spares {
         if delivery.chunk.plaintext_capacity() >= LARGE_BYTES
             && let Some(mut shared) = self.shared.try_lock()
         {
-            if shared.bytes + capacity <= SHARED_BYTES {
+            // The reactor holds a reference too.
+            let subscribers = Arc::strong_count(&self.shared).saturating_sub(1).max(1);
+            if shared.bytes + capacity <= SHARED_BYTES.min(subscribers * SHARE_BYTES) {
                 shared.bytes += capacity;
                 shared.deliveries.push(delivery);
             }
