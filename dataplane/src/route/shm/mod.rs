@@ -6,6 +6,7 @@
 //! is bound to the name, so that whoever takes a dead one's place cannot pass it on to a twin.
 
 mod carry;
+mod pacing;
 mod ring;
 
 pub(super) use carry::Shared;

@@ -8,6 +8,7 @@
 
 #![allow(unsafe_code)]
 
+use super::pacing::Pacing;
 use rustix::fs::{self, MemfdFlags, SealFlags};
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 use std::cell::Cell;
@@ -22,14 +23,7 @@ const LINE: u32 = 64;
 const LENGTH: u32 = 4;
 /// Records are short, so that a reader can start on one while the next is written.
 const RECORD: u32 = 16 << 10;
-const PREFETCHED_LINES: u32 = 4;
-/// A reader that has found this many short records at once, and then no more, pauses this often before it
-/// looks again: a microsecond or two. Otherwise it would fight the writer for each line.
-const FLOOD_RECORDS: u32 = 3;
-const FLOOD_RECORD_BYTES: u32 = 4 * LINE;
-const PAUSES: usize = 96;
-/// It does so this often in all if nothing comes, since waking it would cost the writer more than that.
-const PATIENCE: u32 = 16;
+const PREFETCHED_LINES: u32 = 8;
 const WORDS_BYTES: usize = 4096;
 pub(crate) const MAPPED_BYTES: usize = WORDS_BYTES + 2 * CAPACITY as usize;
 /// Where, in an end's half of the words, it says how far it has read and what should wake it.
@@ -65,10 +59,7 @@ pub(crate) struct RingReader {
     offered: u32,
     /// The latest look found nothing to read.
     was_empty: Cell<bool>,
-    /// How many more times it pauses, after it has caught up with a writer that sends record after record.
-    patience: Cell<u32>,
-    /// It found such a writer the last time. One short read after that is no sign that it has stopped.
-    was_flood: bool,
+    pacing: Cell<Pacing>,
     /// The peer sleeps until there is room, and must be woken through the socket.
     pub must_wake: bool,
 }
@@ -119,8 +110,7 @@ impl Ring {
                 read: 0,
                 offered: 0,
                 was_empty,
-                patience: Cell::new(0),
-                was_flood: false,
+                pacing: Cell::default(),
                 must_wake: false,
             },
             writer,
@@ -282,11 +272,10 @@ impl RingReader {
 
     #[inline]
     fn keep_distance(&self) {
-        for _ in 0..self.patience.take() {
-            (0..PAUSES).for_each(|_| std::hint::spin_loop());
-            if self.next_length().load(Relaxed) != 0 {
-                return;
-            }
+        let mut pacing = self.pacing.get();
+        if pacing.is_due() {
+            pacing.wait(|| self.next_length().load(Relaxed) != 0);
+            self.pacing.set(pacing);
         }
     }
 
@@ -313,12 +302,7 @@ impl RingReader {
             let at = offset(memory.end, self.read);
             let length = memory.word(at).load(Acquire);
             if length == 0 {
-                let are_short = self.read.wrapping_sub(start) <= records * FLOOD_RECORD_BYTES;
-                let is_flood = records >= FLOOD_RECORDS && are_short;
-                if is_flood || self.was_flood {
-                    self.patience.set(PATIENCE);
-                }
-                self.was_flood = is_flood;
+                self.pacing.get_mut().caught_up(records, self.read.wrapping_sub(start));
                 break;
             } else if length > RECORD.min(CAPACITY - self.read % CAPACITY) - LENGTH {
                 return Err(SPOILT);
