@@ -86,6 +86,22 @@ impl Stamp {
         Self { offset: self.offset.wrapping_add(count), ..self }
     }
 
+    /// Appends the items, if any, that a stream needs before an update with the stamp `update`, and
+    /// moves on past that update.
+    #[inline(always)]
+    pub fn pass(&mut self, update: Self, out: &mut Vec<u8>) {
+        if *self != update {
+            self.put_change_to(update.incarnation, update.offset, update.nanos, out);
+        }
+        *self = update.after(1);
+    }
+
+    /// In pieces, so that the caller's stamp needs no address and can stay in registers.
+    #[inline(never)]
+    fn put_change_to(&self, incarnation: u64, offset: u64, nanos: u64, out: &mut Vec<u8>) {
+        self.put_change(&Self { incarnation, offset, nanos }, out);
+    }
+
     /// Appends the items that take a stream from this stamp to `next`.
     pub fn put_change(&self, next: &Self, out: &mut Vec<u8>) {
         if self.incarnation != next.incarnation {

@@ -30,7 +30,7 @@ pub(super) struct Hands<'a> {
 
 impl Hands<'_> {
     /// Adds the present publication to a link's bundle.
-    #[inline]
+    #[inline(always)]
     pub fn give(&mut self, to: LinkId) {
         let run = self.present.clone();
         let latest = self.hands.iter_mut().rev().find(|hand| hand.to == to);

@@ -5,7 +5,7 @@ use super::stamped::Stamped;
 use super::web::Change;
 use crate::publisher::{Outlet, Place};
 use crate::route::LinkId;
-use crate::{Event, Path, Pattern, Result, Updates};
+use crate::{Event, Events, Path, Pattern, Result, Update, Updates};
 use ahash::AHashMap;
 use slotmap::SlotMap;
 use smallvec::SmallVec;
@@ -60,8 +60,6 @@ pub(super) struct Mirror {
     by_path: AHashMap<Box<[u8]>, EntryId>,
     /// By the index of an upstream update.
     upstream: Vec<EntryId>,
-    /// Where a packed record from upstream is expanded.
-    scratch: Vec<u8>,
     /// The last sequence numbers of addresses that have gone, so that a resent one cannot bring
     /// them back: the newer ones, and the older ones.
     departed: [AHashMap<(u64, Path), u64>; 2],
@@ -82,7 +80,6 @@ impl Mirror {
             by_path,
             upstream,
             departed,
-            scratch: Vec::new(),
             departed_bytes: 0,
             feeders,
         }
@@ -165,6 +162,25 @@ impl Mirror {
         holders.len() < before
     }
 
+    #[inline(always)]
+    fn upstream_entry(&mut self, update: Update<'_>) -> EntryId {
+        let path = update.path();
+        let is_its = |entry: &Entry| entry.path.is(path) || entry.path == *path;
+        match self.upstream.get(update.index()) {
+            Some(&id) if self.entries.get(id).is_some_and(is_its) => id,
+            _ => self.bind_upstream(update.index(), path),
+        }
+    }
+
+    #[cold]
+    fn bind_upstream(&mut self, index: usize, path: &Path) -> EntryId {
+        if index >= self.upstream.len() {
+            self.upstream.resize(index + 1, EntryId::default());
+        }
+        self.upstream[index] = self.entry_for(path);
+        self.upstream[index]
+    }
+
     fn entry_for(&mut self, path: &Path) -> EntryId {
         *self.by_path.entry(path.as_bytes().into()).or_insert_with(|| {
             self.entries.insert(Entry { path: path.clone(), place: None, holders: SmallVec::new() })
@@ -190,7 +206,7 @@ impl Node {
         if self.subscribers_have_room()
             && let Poll::Ready(Ok(events)) = updates.poll(&self.waker)
         {
-            events.for_each(|event| self.take_upstream(event));
+            self.take_upstream(events);
             self.mirror.outlet.flush();
             // There may be more, and other work should have its turn first.
             self.waker.wake_by_ref();
@@ -203,41 +219,25 @@ impl Node {
         self.mirror.outlet.has_room(&self.waker) && self.web.has_room(&mut self.links)
     }
 
-    #[inline]
-    fn take_upstream(&mut self, event: Event<'_>) {
-        let mirror = &mut self.mirror;
-        match event {
-            Event::Update(update) => {
-                let is_its = |id: &EntryId| {
-                    mirror.entries.get(*id).is_some_and(|entry| {
-                        entry.path.is(update.path()) || entry.path == *update.path()
-                    })
-                };
-                let id =
-                    mirror.upstream.get(update.index()).copied().filter(is_its).unwrap_or_else(
-                        || {
-                            let id = mirror.entry_for(update.path());
-                            mirror.upstream.resize(
-                                mirror.upstream.len().max(update.index() + 1),
-                                EntryId::default(),
-                            );
-                            mirror.upstream[update.index()] = id;
-                            id
-                        },
-                    );
-                let said = Said { origin: UPSTREAM, ..Said::default() };
-                let mut scratch = std::mem::take(&mut mirror.scratch);
-                self.set_value(id, said, update.encoded(&mut scratch), update.stamp());
-                scratch.clear();
-                self.mirror.scratch = scratch;
-            }
-            Event::Gap { path, .. } | Event::Unpublished(path) => {
-                mirror.by_path.get(path.as_bytes()).copied().into_iter().for_each(|id| {
-                    self.drop_holder(id, UPSTREAM, matches!(event, Event::Gap { .. }))
-                });
-            }
-            Event::Subscribed(pattern) | Event::Waiting { pattern, .. } => {
-                self.upstream_settled(pattern)
+    #[inline(never)]
+    fn take_upstream(&mut self, events: Events<'_>) {
+        // Where a packed record is expanded.
+        let mut scratch = Vec::new();
+        for event in events {
+            match event {
+                Event::Update(update) => {
+                    let id = self.mirror.upstream_entry(update);
+                    let said = Said { origin: UPSTREAM, ..Said::default() };
+                    self.set_value(id, said, update.encoded(&mut scratch), update.stamp());
+                }
+                Event::Gap { path, .. } | Event::Unpublished(path) => {
+                    if let Some(&id) = self.mirror.by_path.get(path.as_bytes()) {
+                        self.drop_holder(id, UPSTREAM, matches!(event, Event::Gap { .. }));
+                    }
+                }
+                Event::Subscribed(pattern) | Event::Waiting { pattern, .. } => {
+                    self.upstream_settled(pattern)
+                }
             }
         }
     }
@@ -300,8 +300,27 @@ impl Node {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn set_value(&mut self, id: EntryId, said: Said, value: &[u8], stamp: Stamp) {
+        let Mirror { entries, outlet, .. } = &mut self.mirror;
+        let Entry { place, holders, .. } = &mut entries[id];
+        if let (Some(place), [only]) = (*place, &mut holders[..])
+            && only.said.origin == said.origin
+            && only.saved.is_none()
+            && !self.web.has_subscribers()
+        {
+            // Upstream always says the same.
+            if said.origin != UPSTREAM {
+                only.said = said;
+            }
+            outlet.update(place, value, stamp);
+        } else {
+            self.set_value_in_full(id, said, value, stamp);
+        }
+    }
+
+    #[inline(never)]
+    fn set_value_in_full(&mut self, id: EntryId, said: Said, value: &[u8], stamp: Stamp) {
         match self.mirror.entries[id].holders.last_mut() {
             Some(last) if last.said.origin == said.origin => *last = Holder { said, saved: None },
             _ => {

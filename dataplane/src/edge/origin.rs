@@ -90,7 +90,7 @@ struct Held {
 }
 
 impl Held {
-    #[inline]
+    #[inline(always)]
     fn push(&mut self, publication: &Publication<'_>, stamp: Stamp) {
         publication.put(&mut self.publications);
         self.stamps.put(stamp);
@@ -232,7 +232,7 @@ impl Origin {
         Ok(place.index())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn update(&mut self, client: ClientId, index: usize, value: &[u8], stamp: Stamp) {
         if self.entry(index).holders.last().is_some_and(|last| last.client != client) {
             self.keep_current_value(index);
@@ -288,7 +288,7 @@ impl Origin {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn tell(&mut self, index: usize, happening: Happening, value: &[u8], stamp: Stamp) -> Place {
         self.position += 1;
         let entry =

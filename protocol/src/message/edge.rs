@@ -142,16 +142,15 @@ pub struct Publication<'a> {
 impl<'a> Publication<'a> {
     const HEAD: usize = 39;
 
-    #[inline]
+    #[inline(always)]
     pub fn put(&self, out: &mut Vec<u8>) {
-        let mut head = [self.happening as u8; Self::HEAD];
-        head[1..9].copy_from_slice(&self.sequence.to_le_bytes());
-        head[9..17].copy_from_slice(&self.previous.to_le_bytes());
-        head[17..25].copy_from_slice(&self.target.to_le_bytes());
-        head[25..33].copy_from_slice(&self.feeder.0.to_le_bytes());
-        head[33..35].copy_from_slice(&(self.address.len() as u16).to_le_bytes());
-        head[35..].copy_from_slice(&(self.value.len() as u32).to_le_bytes());
-        out.extend_from_slice(&head);
+        out.reserve(Self::HEAD + self.address.len() + self.value.len());
+        out.push(self.happening as u8);
+        for word in [self.sequence, self.previous, self.target, self.feeder.0] {
+            out.extend_from_slice(&word.to_le_bytes());
+        }
+        out.extend_from_slice(&(self.address.len() as u16).to_le_bytes());
+        out.extend_from_slice(&(self.value.len() as u32).to_le_bytes());
         out.extend_from_slice(self.address);
         out.extend_from_slice(self.value);
     }
@@ -203,13 +202,10 @@ pub struct StampWriter {
 
 impl StampWriter {
     /// Adds the stamp of the next publication.
-    #[inline]
+    #[inline(always)]
     pub fn put(&mut self, stamp: Stamp) {
-        if stamp != self.next {
-            self.next.put_change(&stamp, &mut self.bytes);
-        }
+        self.next.pass(stamp, &mut self.bytes);
         self.bytes.push(PUBLICATION);
-        self.next = stamp.after(1);
     }
 
     pub fn as_bytes(&self) -> &[u8] {
@@ -233,24 +229,31 @@ impl<'a> StampReader<'a> {
     }
 
     /// The stamp of the next publication. Past the end it is absent.
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self) -> Result<Stamp, Malformed> {
+        if self.rest.first() != Some(&PUBLICATION) {
+            self.apply_items()?;
+        }
+        let Some(after) = self.rest.get(1..) else { return Ok(Stamp::default()) };
+        self.rest = after;
+        Ok(take_stamp(&mut self.next))
+    }
+
+    /// Those before the next publication, or the end.
+    #[inline(never)]
+    fn apply_items(&mut self) -> Result<(), Malformed> {
         const MALFORMED: Malformed = Malformed("a publication's stamp cannot be decoded");
-        while let Some((&first, after)) = self.rest.split_first() {
-            if first == PUBLICATION {
-                self.rest = after;
-                return Ok(take_stamp(&mut self.next));
-            }
+        while self.rest.first().is_some_and(|&first| first != PUBLICATION) {
             let (id, width) = leb128::get(self.rest)?.ok_or(MALFORMED)?;
             let length = self.next.apply(id, &self.rest[width..]).ok_or(MALFORMED)?;
             self.rest = &self.rest[width + length..];
         }
-        Ok(Stamp::default())
+        Ok(())
     }
 }
 
 /// Gives the stamp of a stream's next update, and moves the stream on.
-#[inline]
+#[inline(always)]
 pub fn take_stamp(next: &mut Stamp) -> Stamp {
     let stamp = *next;
     *next = stamp.after(1);
