@@ -53,6 +53,7 @@ mod edge_cores;
 mod edge_publishers;
 mod edge_stamps;
 mod edge_web;
+mod fan_out;
 mod faults;
 mod grants;
 mod hardships;

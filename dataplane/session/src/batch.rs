@@ -55,8 +55,20 @@ impl Flush {
     }
 
     #[inline(always)]
-    pub fn bytes(&self) -> usize {
-        self.bytes.len()
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Those of the updates.
+    #[inline(always)]
+    pub fn ids(&self) -> impl Iterator<Item = u32> {
+        self.entries[1..].iter().map(|entry| entry.id)
+    }
+
+    /// The time with which it was last appended.
+    #[inline(always)]
+    pub fn nanos(&self) -> u64 {
+        stamp::time_in(&self.bytes[..TIME_ITEM_BYTES]).expect("it opens with a time")
     }
 
     /// Adds an update. After an error, or past `limit` bytes, the batch is as it was.
@@ -85,7 +97,7 @@ impl Flush {
     }
 
     pub fn concerns(&self, ids: &IdSet) -> bool {
-        self.entries[1..].iter().any(|entry| ids.contains(entry.id))
+        self.ids().any(|id| ids.contains(id))
     }
 
     /// Appends it with this time, unless the epoch has changed since [`Flush::drop_unpublished`].
@@ -199,21 +211,19 @@ pub struct Relayed {
 }
 
 impl Relayed {
+    #[inline(always)]
     pub fn bytes(&self) -> usize {
         self.bytes.len()
     }
 
     /// Has the next update or naming take this stamp.
-    #[inline]
+    #[inline(always)]
     pub fn stamp(&mut self, stamp: Stamp) {
-        if stamp != self.next {
-            let start = self.bytes.len();
-            self.next.put_change(&stamp, &mut self.bytes);
-            if self.bytes.len() > start {
-                self.entries.push(Entry::stamp(self.bytes.len() - start));
-            }
+        let start = self.bytes.len();
+        self.next.pass(stamp, &mut self.bytes);
+        if self.bytes.len() > start {
+            self.entries.push(Entry::stamp(self.bytes.len() - start));
         }
-        self.next = stamp.after(1);
     }
 
     /// Takes back the position of a naming that was not appended after all.
@@ -227,7 +237,7 @@ impl Relayed {
     }
 
     /// `value` is encoded and checked.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, key: Key, value: &[u8], stamp: Stamp) {
         self.stamp(stamp);
         let start = self.bytes.len();

@@ -14,6 +14,7 @@ mod models;
 pub mod paged;
 mod pass;
 pub mod runs;
+pub mod scattered;
 mod sieve;
 pub mod stack;
 #[cfg(all(test, not(feature = "loom")))]

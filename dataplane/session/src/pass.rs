@@ -21,6 +21,8 @@ const ID_BYTES: usize = 4;
 const STREAK: usize = 8;
 /// A loop stops after this much, so that a narrower one is tried again.
 const STINT_BYTES: usize = 4096;
+/// A skip and a time.
+const MOST_STAMP_ITEMS: usize = 2;
 /// An id and a tag.
 const LEAST_UPDATE_BYTES: usize = 2;
 
@@ -70,16 +72,18 @@ impl Pass<'_> {
         }
     }
 
-    /// That of the next update, which may come after a stamp item.
+    /// That of the next update, which may come after stamp items.
     #[inline(always)]
     fn next_opening(&self, shapes: &Shapes) -> Option<Opening> {
         let mut rest = &self.bytes[self.at..];
-        let (id, width) = leb128::get_short::<ID_BYTES>(rest.first_chunk()?)?;
-        if let Some(length) = Stamp::default().apply(id, &rest[width..]) {
+        for _ in 0..=MOST_STAMP_ITEMS {
+            let (id, width) = leb128::get_short::<ID_BYTES>(rest.first_chunk()?)?;
+            let Some(length) = Stamp::default().apply(id, &rest[width..]) else {
+                return Opening::of(*rest[width..].first_chunk()?, shapes);
+            };
             rest = &rest[width + length..];
         }
-        let (_, width) = leb128::get_short::<ID_BYTES>(rest.first_chunk()?)?;
-        Opening::of(*rest[width..].first_chunk()?, shapes)
+        None
     }
 
     #[inline(never)]

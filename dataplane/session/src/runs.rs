@@ -1,10 +1,16 @@
 //! Cutting the log into runs: updates in a row that go to the same subscribers, as one copy.
 
 use crate::log::{Entry, Naming, Span};
+use crate::scattered::{self, Scattered};
 use std::ops::Range;
 use tautline_protocol::leb128;
 use tautline_protocol::sets::SetId;
 use tautline_protocol::stamp::{self, Stamp};
+
+/// Runs of fewer updates than this cost more to find than they save.
+const SHORT_RUN: usize = 4;
+/// The fewest updates that are taken as [`Scattered`].
+const LEAST_SCATTERED: usize = 16;
 
 /// Updates with one audience, and the stamp items between them.
 pub struct Run<'a> {
@@ -29,7 +35,12 @@ impl<'a> Run<'a> {
         }
     }
 
-    pub fn ids(&self) -> impl Iterator<Item = u32> + use<'a> {
+    #[inline(always)]
+    pub fn is_short(&self) -> bool {
+        self.entries.len() < SHORT_RUN
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = u32> + Clone + use<'a> {
         self.entries.iter().map(|entry| entry.id).filter(|&id| id != 0)
     }
 
@@ -51,6 +62,12 @@ impl<'a> Run<'a> {
     }
 }
 
+/// `audiences` is by id, and those beyond its end have none.
+#[inline(always)]
+pub fn audience_of(audiences: &[SetId], id: u32) -> SetId {
+    audiences.get(id as usize).copied().unwrap_or(SetId::EMPTY)
+}
+
 pub enum Piece<'a> {
     Run(Run<'a>),
     Naming(Naming<'a>, Stamp),
@@ -62,18 +79,55 @@ pub struct Runs<'a> {
     bytes: &'a [u8],
     at: usize,
     pub stamp: Stamp,
+    /// All but the last so many entries are known not to be scattered.
+    unexamined: usize,
 }
 
 impl<'a> Runs<'a> {
     #[inline(always)]
     pub fn new(span: &Span<'a>, stamp: Stamp) -> Self {
-        Self { entries: span.entries, bytes: span.bytes, at: 0, stamp }
+        Self { entries: span.entries, bytes: span.bytes, at: 0, stamp, unexamined: usize::MAX }
     }
 
-    /// `audiences` is by id, and those beyond its end have none.
+    /// Takes the next updates, if they would make only short runs.
+    #[inline(always)]
+    pub fn take_scattered(&mut self, audiences: &[SetId]) -> Option<Scattered<'a>> {
+        if !(LEAST_SCATTERED..=self.unexamined).contains(&self.entries.len()) {
+            return None;
+        }
+        let bytes = &self.bytes[self.at..];
+        let mut count = 0;
+        let mut length = 0;
+        let mut runs = 0;
+        let mut previous = SetId::EMPTY;
+        for entry in self.entries.iter().take(scattered::MOST_UPDATES) {
+            if !entry.is_update()
+                || entry.length as usize > scattered::LONGEST_BYTES
+                || length + scattered::LONGEST_BYTES > bytes.len()
+            {
+                break;
+            }
+            let audience = audience_of(audiences, entry.id);
+            runs += usize::from(audience != previous);
+            previous = audience;
+            length += entry.length as usize;
+            count += 1;
+        }
+        let (entries, later) = self.entries.split_at(count);
+        if count < LEAST_SCATTERED || runs * SHORT_RUN < count {
+            self.unexamined = later.len();
+            return None;
+        }
+        let first = self.stamp;
+        self.entries = later;
+        self.at += length;
+        self.stamp = first.after(count as u64);
+        Some(Scattered::new(entries, bytes, first))
+    }
+
     #[inline(always)]
     pub fn next(&mut self, audiences: &[SetId]) -> Option<Piece<'a>> {
-        let audience_of = |id: u32| audiences.get(id as usize).copied().unwrap_or(SetId::EMPTY);
+        let audience_of = |id: u32| audience_of(audiences, id);
         loop {
             let first = *self.entries.first()?;
             let item = &self.bytes[self.at..][..first.length as usize];

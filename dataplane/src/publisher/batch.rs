@@ -241,7 +241,7 @@ impl Batch {
                 shared.cores.common.progress[core].is_pressed.store(true, Relaxed);
             }
             shared.cores.wake_idle();
-        } else if idle.count_ones() > 2 || self.flush.bytes() > OWN_TURN_BYTES {
+        } else if idle.count_ones() > 2 || self.flush.as_bytes().len() > OWN_TURN_BYTES {
             shared.cores.wake_idle();
         } else {
             for core in bits(idle) {
@@ -256,7 +256,9 @@ impl Batch {
     #[inline(always)]
     fn take_turn(&self, core: usize) -> bool {
         let cores = &self.publisher.0.cores;
-        let is_sent = cores.shards[core].try_with(|shard| shard.take_turn()).unwrap_or(false);
+        let turn =
+            cores.shards[core].try_with(|shard| shard.take_turn_after(&self.flush, self.end));
+        let is_sent = turn.unwrap_or(false);
         if !is_sent {
             cores.wake(core);
         }

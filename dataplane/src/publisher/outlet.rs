@@ -116,7 +116,7 @@ impl Outlet {
         Ok(Place(key))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn update(&mut self, Place(key): Place, value: &[u8], stamp: Stamp) {
         self.relayed.push(key, value, stamp);
         if self.relayed.bytes() >= APPEND_BYTES {

@@ -24,6 +24,14 @@ slotmap::new_key_type! {
     pub(crate) struct LinkId;
 }
 
+impl LinkId {
+    /// A small number that no other link has while this one lasts.
+    #[inline(always)]
+    pub fn index(self) -> usize {
+        slotmap::Key::data(&self).as_ffi() as u32 as usize
+    }
+}
+
 #[derive(Default)]
 struct Link {
     core: usize,
@@ -236,6 +244,7 @@ impl Links {
         is_all_sent
     }
 
+    #[inline(never)]
     fn transmit_for(&mut self, core: usize, most: usize) -> bool {
         let ready = &mut self.cores[core].ready;
         if ready.len() > MOST_TRANSMITTED || self.stopped {

@@ -117,7 +117,7 @@ impl<'a> Update<'a> {
     }
 
     /// The value in the encoding that needs no shape.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn encoded<'b>(&self, scratch: &'b mut Vec<u8>) -> &'b [u8]
     where
         'a: 'b,

@@ -311,6 +311,13 @@ impl Reader {
         Ok(Some(self.0.advance(until)))
     }
 
+    /// Moves over the append of this length that ends at the offset `end`, if it is next and in the
+    /// same segment. Says whether it was.
+    #[inline(always)]
+    pub fn pass_append(&mut self, length: usize, end: u64) -> bool {
+        self.offset() + length as u64 == end && self.0.pass_append()
+    }
+
     #[cold]
     fn enter_next(&mut self) -> Result<bool, CutOff> {
         let Some(next) = self.0.segment().next.load() else { return Ok(false) };

@@ -221,6 +221,14 @@ impl Cursor {
         self.commit_at(self.at.entries).is_some()
     }
 
+    /// Moves over the next append, and says whether there was one.
+    #[inline(always)]
+    pub fn pass_append(&mut self) -> bool {
+        let Some(end) = self.commit_at(self.at.entries) else { return false };
+        self.at = end;
+        true
+    }
+
     /// Moves over the committed appends that start before the offset `until`.
     #[inline(always)]
     pub fn advance(&mut self, until: u64) -> Span<'_> {

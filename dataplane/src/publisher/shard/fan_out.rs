@@ -9,13 +9,11 @@ use tautline_protocol::limits::FRAME_BYTES;
 use tautline_protocol::sets::{SetId, Sets};
 use tautline_protocol::stamp::Stamp;
 use tautline_session::log::{CutOff, Naming, Span};
-use tautline_session::runs::{Piece, Run, Runs};
+use tautline_session::runs::{Piece, Run, Runs, audience_of};
 use tautline_session::table::{Follower, Table};
 
 /// How much of the log a core follows before it sends.
-const TURN_BYTES: u64 = FRAME_BYTES as u64 - (16 << 10);
-/// With more sessions, sending is left to the core, which submits all their frames at once.
-const OWN_TURN_SESSIONS: usize = 4;
+pub(super) const TURN_BYTES: u64 = FRAME_BYTES as u64 - (16 << 10);
 /// When to look again for an append that another thread is still copying.
 const COPY_TIME: Duration = Duration::from_micros(20);
 
@@ -34,8 +32,14 @@ pub(super) struct Audiences {
 
 impl Audiences {
     /// It is sorted.
+    #[inline(always)]
     pub fn of(&self, id: u32) -> &[Member] {
-        self.sets.members(self.by_id.get(id as usize).copied().unwrap_or_default())
+        self.sets.members(self.set_of(id))
+    }
+
+    #[inline(always)]
+    pub fn set_of(&self, id: u32) -> SetId {
+        audience_of(&self.by_id, id)
     }
 
     pub fn set(&mut self, id: u32, member: Member, is_present: bool) {
@@ -70,23 +74,6 @@ impl Shard {
         } else if !self.common.log.rest(self.core, reader) {
             self.links.tick_at(if reader.has_more() { now } else { now + COPY_TIME });
         }
-    }
-
-    /// A flushing thread does what the idle core would. Says whether that has sent everything.
-    #[inline]
-    pub fn take_turn(&mut self) -> bool {
-        let Some(follower) =
-            self.follower.as_ref().filter(|_| self.sessions.len() <= OWN_TURN_SESSIONS)
-        else {
-            return false;
-        };
-        let until = follower.reader.offset() + TURN_BYTES;
-        self.is_borrowed = true;
-        self.follow(until);
-        self.is_borrowed = false;
-        let is_sent = self.transmit();
-        self.report_progress();
-        is_sent && self.follower.as_ref().is_some_and(|follower| follower.reader.offset() < until)
     }
 
     /// Sends from this thread. It takes only outboxes so short that nothing can be waiting for them to drain.
@@ -135,7 +122,7 @@ impl Shard {
     }
 
     #[inline]
-    fn follow(&mut self, until: u64) {
+    pub(super) fn follow(&mut self, until: u64) {
         if self.follow_span_by_span(until).is_err() {
             let common = self.common.clone();
             self.give_up(&common.table.lock());
@@ -160,6 +147,7 @@ impl Shard {
         self.follower = None;
         self.audiences = Audiences::default();
         self.changed = Default::default();
+        self.shares = Default::default();
         self.common.log.rouse(self.core);
         self.progress().detach();
     }
@@ -188,8 +176,16 @@ impl Shard {
         let mut runs = Runs::new(span, stamp);
         while let Some(piece) = runs.next(&self.audiences.by_id) {
             match piece {
-                Piece::Run(run) if run.audience == SetId::EMPTY => {}
-                Piece::Run(run) => self.fan_out(&run, span),
+                Piece::Run(run) => {
+                    if run.audience != SetId::EMPTY {
+                        self.fan_out(&run, span);
+                    }
+                    while run.is_short()
+                        && let Some(scattered) = runs.take_scattered(&self.audiences.by_id)
+                    {
+                        self.scatter(&scattered);
+                    }
+                }
                 Piece::Naming(naming, stamp) => self.follow_naming(naming, stamp),
             }
         }
@@ -228,13 +224,19 @@ impl Shard {
         for (id, value, stamp) in run.updates() {
             self.changed.set(id, value, stamp);
         }
-        for at in 0..self.audiences.sets.members(run.audience).len() {
-            let Member { link, conflate: true } = self.audiences.sets.members(run.audience)[at]
-            else {
+        self.mark_changed(run.audience, run.ids());
+    }
+
+    /// Has the members of an audience that conflate send these ids in their next round.
+    pub(super) fn mark_changed(&mut self, audience: SetId, ids: impl Iterator<Item = u32> + Clone) {
+        for at in 0..self.audiences.sets.members(audience).len() {
+            let Member { link, conflate: true } = self.audiences.sets.members(audience)[at] else {
                 continue;
             };
             let conflation = &mut self.sessions[link].conflation;
-            run.ids().for_each(|id| conflation.mark(id));
+            for id in ids.clone() {
+                conflation.mark(id);
+            }
             if conflation.has_credit() {
                 self.schedule(link);
             }

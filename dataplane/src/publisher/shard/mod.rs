@@ -11,7 +11,9 @@ mod gathering;
 mod guard;
 mod laggards;
 mod leaving;
+mod own_turn;
 mod requests;
+mod scatter;
 mod session;
 mod stream;
 mod writes;
@@ -34,6 +36,7 @@ use conflation::Changed;
 use fan_out::{Audiences, Member};
 use gathering::Gathering;
 use leaving::Leaving;
+use scatter::Shares;
 use session::Session;
 use slotmap::SecondaryMap;
 use smallvec::SmallVec;
@@ -60,6 +63,7 @@ pub(in crate::publisher) struct Shard {
     is_borrowed: bool,
     audiences: Audiences,
     changed: Changed,
+    shares: Shares,
     sessions: SecondaryMap<LinkId, Session>,
     streams: Streams,
     backlogs: Backlogs,
@@ -87,6 +91,7 @@ impl Shard {
             is_borrowed: false,
             audiences: Audiences::default(),
             changed: Changed::default(),
+            shares: Shares::default(),
             sessions: SecondaryMap::new(),
             streams: Streams::default(),
             backlogs: Backlogs::new(common.settings.backlog_bytes),

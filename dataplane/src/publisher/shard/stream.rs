@@ -16,6 +16,7 @@ use tautline_session::last::Current;
 use tautline_session::log::Span;
 use tautline_session::paged::IdSet;
 use tautline_session::runs::Run;
+use tautline_session::scattered::Scattered;
 
 /// The longest run that is staged, and the size of a stage.
 const SHORT_BYTES: usize = 48;
@@ -43,7 +44,7 @@ struct Stream {
     shape_count: u32,
     /// The shapes that it has been told.
     shapes: IdSet,
-    /// Short runs on their way to the outbox. Where interests differ, most runs are one update,
+    /// Short runs on their way to the outbox. Where flushes are small, most runs are one update,
     /// and finding the outbox's last frame for each would cost more than the copy.
     stage: Option<Box<[u8; STAGE_BYTES]>>,
     staged: usize,
@@ -186,6 +187,65 @@ impl Streams {
         stream.send_as_it_is(link, outgoing, &mut self.scratch, links)
     }
 
+    /// Whether the session reads the log's bytes as they are, while this process has so many shapes.
+    #[inline(always)]
+    pub fn reads_everything(&self, link: LinkId, shape_count: u32) -> bool {
+        let stream = self.all.get(link);
+        stream.is_some_and(|own| own.dialect != Dialect::Plain && own.shape_count == shape_count)
+    }
+
+    /// Sends a flush that takes the log from the stamp `before` to `after`, straight into a ring if it
+    /// can. Gives the backlog.
+    #[inline(always)]
+    pub fn send_flush(
+        &mut self,
+        link: LinkId,
+        bytes: &[u8],
+        before: Stamp,
+        after: Stamp,
+        links: &mut Links,
+    ) -> usize {
+        let Some(stream) = self.all.get_mut(link) else { return 0 };
+        let needed = Stamp { nanos: stream.stamp.nanos, ..before };
+        self.scratch.clear();
+        stream.stamp.pass(needed, &mut self.scratch);
+        stream.stamp = after;
+        if self.scratch.is_empty() {
+            return links.send_through(link, bytes);
+        }
+        self.scratch.extend_from_slice(bytes);
+        links.send_through(link, &self.scratch)
+    }
+
+    /// Sends the updates with these numbers, and gives the backlog.
+    pub fn send_scattered(
+        &mut self,
+        link: LinkId,
+        scattered: &Scattered<'_>,
+        numbers: &[u8],
+        links: &mut Links,
+    ) -> usize {
+        let Some(stream) = self.all.get_mut(link) else { return 0 };
+        stream.unstage(link, links);
+        let is_readable = |&number: &u8| {
+            let (_, value, _) = scattered.update(number);
+            value::shape_id(value).is_none_or(|shape| stream.shapes.contains(shape))
+        };
+        let knows_every_shape = stream.shape_count as usize == value::local_shape_count();
+        if stream.dialect != Dialect::Plain
+            && (knows_every_shape || numbers.iter().all(is_readable))
+        {
+            self.scratch.clear();
+            scattered.put(numbers, &mut stream.stamp, &mut self.scratch);
+            return links.send_bytes(link, &self.scratch);
+        }
+        for &number in numbers {
+            let (id, value, stamp) = scattered.update(number);
+            self.send_value(link, id, Current { value, shared: None, stamp }, links);
+        }
+        links.backlog(link)
+    }
+
     /// Sends one update, and gives the backlog.
     pub fn send_value(
         &mut self,
@@ -206,8 +266,7 @@ impl Streams {
         let out = &mut self.scratch;
         out.clear();
         if stream.dialect != Dialect::Plain {
-            stream.stamp.put_change(&current.stamp, out);
-            stream.stamp = current.stamp.after(1);
+            stream.stamp.pass(current.stamp, out);
         }
         leb128::put(out, id);
         if let Some(shape) = map {
