@@ -71,17 +71,16 @@ pub(super) struct Mirror {
 
 impl Mirror {
     pub fn new(outlet: Outlet, updates: Updates) -> Self {
-        let (inbound, entries, by_path, upstream, departed, feeders) = Default::default();
         Self {
             outlet,
-            inbound,
+            inbound: VecDeque::new(),
             updates: Some(updates),
-            entries,
-            by_path,
-            upstream,
-            departed,
+            entries: SlotMap::with_key(),
+            by_path: AHashMap::new(),
+            upstream: Vec::new(),
+            departed: Default::default(),
             departed_bytes: 0,
-            feeders,
+            feeders: Default::default(),
         }
     }
 

@@ -43,10 +43,10 @@ struct Owned {
     place: Place,
     /// The last spoke last. The path stays until all have gone.
     holders: SmallVec<[Holder; 1]>,
-    /// Of its latest event, and of the one before.
-    sequences: (u64, u64),
-    /// How many publications there had been with its latest.
-    position: u64,
+    /// That of its latest event: how many publications there had been with it.
+    sequence: u64,
+    /// That of the event before.
+    previous: u64,
     /// The length of its latest long value. A short one leaves the outlet that buffer.
     length: usize,
 }
@@ -59,7 +59,7 @@ impl Owned {
 
     #[inline]
     fn latest<'a>(&'a self, happening: Happening, value: &'a [u8]) -> Publication<'a> {
-        let (sequence, previous) = self.sequences;
+        let Self { sequence, previous, .. } = *self;
         let feeder = self.holders.last().map_or(Feeder::default(), |holder| holder.feeder);
         let address = self.path.as_bytes();
         Publication { happening, sequence, previous, target: 0, feeder, address, value }
@@ -191,8 +191,8 @@ impl Origin {
     /// The value of a path, if it was published here so lately that the mirror may not have it.
     pub fn value_on_its_way(&mut self, path: &str) -> Option<Stamped> {
         let (index, settled) = (self.find(path)?, self.settled());
-        let Owned { place, position, .. } = *self.entry(index);
-        (position > settled).then(|| self.outlet.value(place).into())
+        let Owned { place, sequence, .. } = *self.entry(index);
+        (sequence > settled).then(|| self.outlet.value(place).into())
     }
 
     /// Makes a client a holder of a path, and publishes its value.
@@ -224,8 +224,8 @@ impl Origin {
     ) -> Result<usize> {
         let place = self.outlet.publish(path, value, stamp)?;
         self.entries.resize_with(self.entries.len().max(place.index() + 1), || None);
-        let (sequences, position, length) = Default::default();
-        let entry = Owned { path: path.clone(), place, holders, sequences, position, length };
+        let entry =
+            Owned { path: path.clone(), place, holders, sequence: 0, previous: 0, length: 0 };
         self.bytes += self.entries[place.index()].insert(entry).bytes();
         self.by_path.insert(path.clone(), place.index());
         self.tell(place.index(), Happening::Value, value, stamp);
@@ -293,7 +293,8 @@ impl Origin {
         self.position += 1;
         let entry =
             self.entries[index].as_mut().expect("a client names only the entries that it holds");
-        (entry.sequences, entry.position) = ((self.position, entry.sequences.0), self.position);
+        entry.previous = entry.sequence;
+        entry.sequence = self.position;
         if value.len() > INLINE_BYTES {
             self.bytes =
                 self.bytes - std::mem::replace(&mut entry.length, value.len()) + value.len();

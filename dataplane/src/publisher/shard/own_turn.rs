@@ -4,7 +4,6 @@ use super::Shard;
 use super::fan_out::{Member, TURN_BYTES};
 use std::sync::atomic::Ordering::Acquire;
 use tautline_protocol::stamp::Stamp;
-use tautline_protocol::value;
 use tautline_session::batch::Flush;
 
 /// With more sessions, sending is left to the core, which submits all their frames at once.
@@ -54,10 +53,8 @@ impl Shard {
         let Some(first) = ids.next() else { return false };
         let audience = self.audiences.set_of(first);
         let members = self.audiences.of(first);
-        let shape_count = value::local_shape_count() as u32;
-        let takes_it = |&Member { link, conflate }: &Member| {
-            !conflate && self.streams.reads_everything(link, shape_count)
-        };
+        let takes_it =
+            |&Member { link, conflate }: &Member| !conflate && self.streams.reads_everything(link);
         let Some(follower) = &mut self.follower else { return false };
         if !members.iter().all(takes_it)
             || !ids.all(|id| self.audiences.set_of(id) == audience)

@@ -187,11 +187,11 @@ impl Streams {
         stream.send_as_it_is(link, outgoing, &mut self.scratch, links)
     }
 
-    /// Whether the session reads the log's bytes as they are, while this process has so many shapes.
+    /// Whether the session reads all the log's bytes as they are.
     #[inline(always)]
-    pub fn reads_everything(&self, link: LinkId, shape_count: u32) -> bool {
+    pub fn reads_everything(&self, link: LinkId) -> bool {
         let stream = self.all.get(link);
-        stream.is_some_and(|own| own.dialect != Dialect::Plain && own.shape_count == shape_count)
+        stream.is_some_and(|own| own.dialect != Dialect::Plain && own.knows_every_shape())
     }
 
     /// Sends a flush that takes the log from the stamp `before` to `after`, straight into a ring if it
@@ -231,9 +231,8 @@ impl Streams {
             let (_, value, _) = scattered.update(number);
             value::shape_id(value).is_none_or(|shape| stream.shapes.contains(shape))
         };
-        let knows_every_shape = stream.shape_count as usize == value::local_shape_count();
         if stream.dialect != Dialect::Plain
-            && (knows_every_shape || numbers.iter().all(is_readable))
+            && (stream.knows_every_shape() || numbers.iter().all(is_readable))
         {
             self.scratch.clear();
             scattered.put(numbers, &mut stream.stamp, &mut self.scratch);
@@ -288,6 +287,11 @@ impl Streams {
 }
 
 impl Stream {
+    #[inline(always)]
+    fn knows_every_shape(&self) -> bool {
+        self.shape_count as usize == value::local_shape_count()
+    }
+
     fn define(&mut self, id: u32, link: LinkId, links: &mut Links) {
         if self.shapes.insert(id) {
             self.shape_count += 1;
