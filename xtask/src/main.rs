@@ -82,7 +82,8 @@ fn test(filters: &[String], variable: Option<(&str, std::ffi::OsString)>) -> Res
     if filters.is_empty() {
         checks::models()?;
     }
-    let mut cargo = command("cargo test --locked --workspace --features kerberos --no-fail-fast");
+    // Cargo stops at the first test program that fails, so the failure's report ends the log.
+    let mut cargo = command("cargo test --locked --workspace --features kerberos");
     cargo.envs(variable);
     if !xtask::shell::is_root() {
         // Only the test programs run as root, for their network namespaces. The build does not.
