@@ -28,7 +28,7 @@ on_both_drivers! {
         subscriber.prints("/near");
         assert_eq!(rings(&subscriber).len(), 1);
         subscriber.signal(Signal::KILL);
-        eventually("the ring and the socket are gone", || rings(&publisher).is_empty() && publisher.descriptors() <= descriptors);
+        eventually("the ring and the socket are gone", || rings(&publisher).is_empty() && publisher.descriptors() == descriptors);
     }
 
     #[ignore = "needs root: run `cargo xtask test`"]

@@ -84,9 +84,11 @@ fn a_listener_answers_only_so_many_calls_at_once() {
             !busy_counts.is_empty() && held == 0
         });
         // A socket that it has closed keeps its descriptor until the driver's next turn, and the
-        // next call may be dialled before that. So the limit shows in the median, not in the peak.
+        // next call may be dialled before that. So for a moment there can be twice as many.
         busy_counts.sort_unstable();
         let median = busy_counts[busy_counts.len() / 2];
         assert!(median <= 4096, "it held {median}");
+        let peak = busy_counts[busy_counts.len() - 1];
+        assert!(peak <= 2 * 4096, "it held {peak} at once");
     });
 }
