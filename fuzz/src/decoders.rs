@@ -163,8 +163,7 @@ fn stamped_updates() -> Vec<u8> {
         [Value::F64(1.5), "é".into(), Value::U32(7), Value::Bytes(vec![1; 20]), Value::Null];
     for (at, value) in (0..20u64).zip(values.iter().cycle()) {
         let stamp = Stamp { incarnation: 1 + at / 15, offset: at * at / 8 + at, nanos: at / 4 };
-        present.put_change(&stamp, &mut bytes);
-        present = stamp.after(1);
+        present.pass(stamp, &mut bytes);
         bytes.push(1 + at as u8 % 4);
         bytes.extend(encoded(value));
     }

@@ -59,12 +59,16 @@ fn main() -> ExitCode {
         Some(("api", [])) => api::record(),
         Some(("compare", words)) => compare::run_all(words),
         Some(("realm", words @ [_, ..])) => in_realm(words),
-        _ => return (eprintln!("{USAGE}"), ExitCode::from(2)).1,
+        _ => {
+            eprintln!("{USAGE}");
+            return ExitCode::from(2);
+        }
     };
-    result.map_or_else(
-        |cause| (eprintln!("xtask: {cause:#}"), ExitCode::FAILURE).1,
-        |()| ExitCode::SUCCESS,
-    )
+    if let Err(cause) = result {
+        eprintln!("xtask: {cause:#}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
 }
 
 /// The tests that need more than Rust are marked `ignore`, so that plain `cargo test` passes anywhere.

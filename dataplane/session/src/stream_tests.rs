@@ -73,8 +73,7 @@ fn stream(random: &mut Rng) -> (Vec<u8>, Vec<Update>) {
         let ids = &IDS[..random.usize(1..=IDS.len())];
         for _ in 0..random.usize(..600) {
             let next = next_stamp(stamp, random);
-            stamp.put_change(&next, &mut bytes);
-            stamp = next.after(1);
+            stamp.pass(next, &mut bytes);
             let id = if random.u8(..) == 0 { IGNORED } else { ids[random.usize(..ids.len())] };
             let value = any_value(random.usize(kinds.clone()), random);
             leb128::put(&mut bytes, id);

@@ -14,6 +14,12 @@ slotmap::new_key_type! {
     pub(crate) struct Token;
 }
 
+/// The place of a key in its slot map, without the generation.
+#[inline(always)]
+pub(crate) fn slot_index(key: impl slotmap::Key) -> u32 {
+    key.data().as_ffi() as u32
+}
+
 /// The service that gets a descriptor's completions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Owner(pub u16);

@@ -16,7 +16,7 @@ pub(crate) mod workers;
 pub(crate) use self::core::{Found, Next, Service, Starter};
 pub(crate) use descriptor::{Descriptor, Signal};
 pub(crate) use doorbell::Doorbell;
-pub(crate) use io::{ACCEPT_REST, Completion, Interest, Io, Owner, Token};
+pub(crate) use io::{ACCEPT_REST, Completion, Interest, Io, Owner, Token, slot_index};
 
 use self::core::Core;
 use crate::surroundings::simulated;

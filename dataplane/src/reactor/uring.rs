@@ -8,7 +8,7 @@
 use super::buffer_ring::{BUFFER_BYTES, BufferRing, GROUP};
 use super::descriptor::Signal;
 use super::favourite::Favourite;
-use super::io::{Completion, Interest, Io, Owner, Sink, Token};
+use super::io::{Completion, Interest, Io, Owner, Sink, Token, slot_index};
 use crate::Driver;
 use io_uring::{IoUring, cqueue, opcode, squeue, types};
 use rustix::io::Errno;
@@ -113,17 +113,13 @@ pub(super) struct Uring {
 macro_rules! on_file {
     ($slot:expr, $token:expr, |$file:ident| $op:expr) => {
         if $slot.registered {
-            let $file = types::Fixed(index($token));
+            let $file = types::Fixed(slot_index($token));
             $op.build()
         } else {
             let $file = types::Fd($slot.fd.as_raw_fd());
             $op.build()
         }
     };
-}
-
-fn index(token: Token) -> u32 {
-    token.data().as_ffi() as u32
 }
 
 impl Uring {
@@ -142,18 +138,17 @@ impl Uring {
         ring.submitter().register_files_sparse(file_table)?;
         // SAFETY: `drop` frees the buffers only after every operation has completed.
         let buffers = ManuallyDrop::new(unsafe { BufferRing::register(&ring.submitter()) }?);
-        let (slots, sends, free_sends, queued, starved, favourite, direct) = Default::default();
         let mut uring = Self {
             ring,
             buffers,
-            slots,
-            sends,
-            free_sends,
-            queued,
-            starved,
+            slots: SlotMap::with_key(),
+            sends: Vec::new(),
+            free_sends: Vec::new(),
+            queued: VecDeque::new(),
+            starved: VecDeque::new(),
             closing: 0,
-            favourite,
-            direct,
+            favourite: Favourite::default(),
+            direct: Vec::new(),
             file_table,
             doorbell,
             signal: None,
@@ -186,8 +181,8 @@ impl Uring {
             Op::Receive => on_file!(slot, token, |file| opcode::RecvMulti::new(file, GROUP)),
             Op::Send => {
                 let Sending { buffer, done } = &self.sends[slot.send as usize];
-                let (rest, length) =
-                    (buffer[*done..].as_ptr(), (buffer.len() - done).min(1 << 30) as u32);
+                let rest = buffer[*done..].as_ptr();
+                let length = (buffer.len() - done).min(1 << 30) as u32;
                 on_file!(slot, token, |file| opcode::Send::new(file, rest, length)
                     .flags(libc::MSG_NOSIGNAL))
             }
@@ -224,7 +219,7 @@ impl Uring {
         self.closing -= 1;
         if self.slots.remove(token).is_some_and(|slot| slot.registered) {
             // On failure the entry stays until its index is registered again.
-            let _ = self.ring.submitter().register_files_update(index(token), &[-1]);
+            let _ = self.ring.submitter().register_files_update(slot_index(token), &[-1]);
         }
     }
 
@@ -240,7 +235,8 @@ impl Uring {
         if last {
             slot.in_flight &= !op.bit();
         }
-        let (owner, closing) = (slot.owner, slot.closing);
+        let owner = slot.owner;
+        let closing = slot.closing;
         let mut emit = |completion: Completion<'_>| {
             if !closing {
                 sink(owner, token, completion);
@@ -365,8 +361,8 @@ impl Io for Uring {
             send: 0,
         };
         let token = self.slots.insert(slot);
-        self.slots[token].registered = index(token) < self.file_table
-            && self.ring.submitter().register_files_update(index(token), &[raw]).is_ok();
+        self.slots[token].registered = slot_index(token) < self.file_table
+            && self.ring.submitter().register_files_update(slot_index(token), &[raw]).is_ok();
         Ok(token)
     }
 

@@ -28,7 +28,7 @@ impl LinkId {
     /// A small number that no other link has while this one lasts.
     #[inline(always)]
     pub fn index(self) -> usize {
-        slotmap::Key::data(&self).as_ffi() as u32 as usize
+        crate::reactor::slot_index(self) as usize
     }
 }
 
