@@ -16,9 +16,9 @@ pub fn run(global: &Global, args: &Args) -> Result<()> {
     let settings = args.place.settings(global)?;
     let (drain_timeout, broker) =
         (settings.broker.drain_timeout.0, Broker::start(&settings.into())?);
-    let mut signals = server::stop_signals()?;
+    let mut signals = server::Signals::catch()?;
     server::announce(broker.address());
-    signals.forever().next();
+    signals.wait_for_stop(|| Ok("nothing"));
 
     broker.drain();
     tracing::info!(
@@ -26,7 +26,7 @@ pub fn run(global: &Global, args: &Args) -> Result<()> {
         broker.tunnels()
     );
     let deadline = Instant::now() + drain_timeout;
-    while broker.tunnels() > 0 && Instant::now() < deadline && signals.pending().next().is_none() {
+    while broker.tunnels() > 0 && Instant::now() < deadline && !signals.is_stop_pending() {
         std::thread::sleep(Duration::from_millis(50));
     }
     if broker.tunnels() > 0 {

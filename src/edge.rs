@@ -40,12 +40,12 @@ pub fn run(global: &Global, args: Args) -> Result<()> {
     own.role = args.role.map_or(own.role, Parsed);
     let (scheme, edge) =
         (if own.certificate.is_some() { "wss" } else { "ws" }, Edge::start(&settings.into())?);
-    let mut signals = server::stop_signals()?;
+    let mut signals = server::Signals::catch()?;
     server::announce(edge.address());
     let _ = edge
         .websocket()
         .map(|address| output::print(&format!("websocket on {scheme}://{address}/\n")));
-    signals.forever().next();
+    signals.wait_for_stop(|| Ok("nothing"));
     edge.drain();
     Ok(())
 }

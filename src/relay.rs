@@ -30,8 +30,8 @@ pub fn run(global: &Global, args: Args) -> Result<()> {
         relay.interfaces = List(args.interfaces);
     }
     let relay = Relay::start(&settings.into())?;
-    let mut signals = server::stop_signals()?;
+    let mut signals = server::Signals::catch()?;
     server::announce(relay.address());
-    signals.forever().next();
+    signals.wait_for_stop(|| Ok("nothing"));
     Ok(())
 }

@@ -3,8 +3,7 @@
 use crate::options::{Global, Metrics};
 use crate::output;
 use anyhow::Result;
-use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use std::net::SocketAddr;
 use tautline_identity::settings::Settings;
 
@@ -23,10 +22,16 @@ pub struct Place {
 impl Place {
     /// The settings with these options on top. It starts serving metrics if they ask for that.
     pub fn settings(&self, global: &Global) -> Result<Settings> {
+        let settings = self.read_settings(global)?;
+        self.metrics.serve(settings.metrics)?;
+        Ok(settings)
+    }
+
+    /// The settings as the file has them now, with these options on top.
+    pub fn read_settings(&self, global: &Global) -> Result<Settings> {
         let mut settings = global.settings()?;
         settings.server.listen = self.listen.or(settings.server.listen);
         settings.server.advertise = self.advertise.or(settings.server.advertise);
-        self.metrics.serve(settings.metrics)?;
         Ok(settings)
     }
 }
@@ -37,6 +42,31 @@ pub fn announce(address: SocketAddr) {
     let _ = output::print(&format!("listening on {address}\n"));
 }
 
-pub fn stop_signals() -> Result<Signals> {
-    Ok(Signals::new([SIGINT, SIGTERM])?)
+/// The signals that stop a server, and SIGHUP, which has it reload.
+pub struct Signals(signal_hook::iterator::Signals);
+
+impl Signals {
+    pub fn catch() -> Result<Self> {
+        Ok(Self(signal_hook::iterator::Signals::new([SIGHUP, SIGINT, SIGTERM])?))
+    }
+
+    /// Returns when the server should stop. `reload` gives the names of what it has reloaded.
+    pub fn wait_for_stop(&mut self, mut reload: impl FnMut() -> Result<&'static str>) {
+        for _ in self.0.forever().take_while(|&signal| signal == SIGHUP) {
+            match reload() {
+                Ok(reloaded) => tracing::info!("reloaded {reloaded}; the rest needs a restart"),
+                Err(cause) => tracing::error!("cannot reload, so nothing has changed: {cause:#}"),
+            }
+        }
+    }
+
+    /// Whether another signal to stop has come.
+    pub fn is_stop_pending(&mut self) -> bool {
+        self.0.pending().any(|signal| signal != SIGHUP)
+    }
+}
+
+/// For the commands that have nothing to reload, and that end with their terminal.
+pub fn stop_signals() -> Result<signal_hook::iterator::Signals> {
+    Ok(signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?)
 }

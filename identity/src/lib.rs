@@ -11,6 +11,7 @@ pub mod metrics;
 #[cfg(feature = "oidc")]
 pub mod oidc;
 pub mod ports;
+pub mod quota;
 pub mod settings;
 
 /// A setting, or a file that one names, cannot be used.

@@ -3,7 +3,7 @@
 //! Names and labels are fixed text, so nothing that a user wrote can reach the page.
 
 use parking_lot::Mutex;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write as _;
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -106,9 +106,13 @@ pub fn observe(source: &Arc<impl Observed + 'static>) {
     all.push(Arc::downgrade(source) as _);
 }
 
-/// Each family's help, and its samples by their labels. Equal samples add up.
+/// What all the roles of a process report.
 #[derive(Default)]
-pub struct Page(BTreeMap<&'static str, (&'static str, BTreeMap<String, u64>)>);
+pub struct Page {
+    /// Each family's help, and its samples by their labels. Equal samples add up.
+    families: BTreeMap<&'static str, (&'static str, BTreeMap<String, u64>)>,
+    faults: BTreeSet<&'static str>,
+}
 
 impl Page {
     /// A counter if the name ends in `_total`, else a gauge. Each sample has its labels, or none.
@@ -118,38 +122,61 @@ impl Page {
         help: &'static str,
         samples: impl IntoIterator<Item = (String, u64)>,
     ) {
-        let (_, family) = self.0.entry(name).or_insert((help, BTreeMap::new()));
+        let (_, family) = self.families.entry(name).or_insert((help, BTreeMap::new()));
         samples.into_iter().for_each(|(labels, value)| *family.entry(labels).or_default() += value);
     }
 
     pub fn single(&mut self, name: &'static str, help: &'static str, value: usize) {
         self.family(name, help, [(String::new(), value as u64)]);
     }
+
+    /// Says why a role cannot do its job now, which fails `/health`.
+    pub fn fault(&mut self, cause: &'static str) {
+        self.faults.insert(cause);
+    }
 }
 
-fn render() -> Result<String, std::fmt::Error> {
-    let (mut page, mut text, sources) = (Page::default(), String::new(), OBSERVED.lock().clone());
-    COUNTERS
-        .iter()
-        .for_each(|(name, help, counter)| page.single(name, help, counter.get() as usize));
+/// It takes every role's lock, so a process that is stuck does not answer.
+fn gather() -> Page {
+    let mut page = Page::default();
+    for (name, help, counter) in COUNTERS {
+        page.single(name, help, counter.get() as usize);
+    }
     let refusals = REASONS
         .iter()
         .zip(&REFUSALS)
         .map(|(reason, count)| (format!(r#"reason="{reason}""#), count.get()));
     page.family("refusals_total", "Handshakes, requests and sessions that were refused.", refusals);
-    sources.iter().filter_map(Weak::upgrade).for_each(|source| source.report(&mut page));
-    for (name, (help, samples)) in page.0 {
-        writeln!(
-            text,
-            "# HELP taut_{name} {help}\n# TYPE taut_{name} {}",
-            if name.ends_with("_total") { "counter" } else { "gauge" }
-        )?;
+    let sources = OBSERVED.lock().clone();
+    for source in sources.iter().filter_map(Weak::upgrade) {
+        source.report(&mut page);
+    }
+    let is_healthy = page.faults.is_empty();
+    page.single(
+        "healthy",
+        "1 while every role can do its job, as /health says.",
+        is_healthy.into(),
+    );
+    page
+}
+
+/// The status and the body of the answer to `/health`.
+fn health() -> (&'static str, String) {
+    let faults = gather().faults;
+    if faults.is_empty() {
+        return ("200 OK", "ok\n".into());
+    }
+    ("503 Service Unavailable", faults.iter().flat_map(|cause| [cause, "\n"]).collect())
+}
+
+fn render() -> Result<String, std::fmt::Error> {
+    let mut text = String::new();
+    for (name, (help, samples)) in gather().families {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        writeln!(text, "# HELP taut_{name} {help}\n# TYPE taut_{name} {kind}")?;
         for (labels, value) in samples {
-            writeln!(
-                text,
-                "taut_{name}{} {value}",
-                if labels.is_empty() { labels } else { format!("{{{labels}}}") }
-            )?;
+            let labels = if labels.is_empty() { labels } else { format!("{{{labels}}}") };
+            writeln!(text, "taut_{name}{labels} {value}")?;
         }
     }
     text += "# HELP taut_turn_seconds The time of a core's turns that had work.\n# TYPE taut_turn_seconds histogram\n";
@@ -189,8 +216,7 @@ fn answer(mut socket: TcpStream) -> io::Result<()> {
     let length = socket.read(&mut request)?;
     let (status, body) = match request[..length].split(|byte| b" ?".contains(byte)).nth(1) {
         Some(b"/metrics") => ("200 OK", render().map_err(io::Error::other)?),
-        // Rendering takes every role's lock, so a process that is stuck does not answer.
-        Some(b"/health") => ("200 OK", render().map(|_| "ok\n".into()).map_err(io::Error::other)?),
+        Some(b"/health") => health(),
         _ => ("404 Not Found", "try /metrics or /health\n".into()),
     };
     let head = format!(

@@ -38,6 +38,13 @@ macro_rules! tables {
     (@default $default:expr) => { $default };
 }
 
+// These come after the macro, which they use.
+mod data_plane;
+mod edge;
+
+pub use data_plane::{Broker, Publisher, Reactor, Relay, Resolver, Subscriber};
+pub use edge::Edge;
+
 const fn millis(count: u64) -> Span {
     Span(Duration::from_millis(count))
 }
@@ -48,6 +55,7 @@ tables! {
         insecure: bool,
         metrics: Option<SocketAddr>,
         clear: bool,
+        principal_share: f64 = 0.75,
         identity: Identity,
         trust: Trust,
         reactor: Reactor,
@@ -68,68 +76,6 @@ tables! {
     Trust {
         key: Option<Parsed<PublicKey>>,
         service_principal: Option<String>,
-    }
-    Reactor {
-        driver: Parsed<Driver>,
-        cores: Option<usize>,
-        pin: Vec<usize>,
-        idle: Parsed<Idle>,
-    }
-    Publisher {
-        listen: Option<SocketAddr>,
-        advertise: Option<String>,
-        via: Option<Parsed<Route>>,
-        shm: bool = true,
-        heartbeat: Span = millis(5_000),
-        flush_timeout: Span = millis(1_000),
-        shutdown_timeout: Span = millis(5_000),
-        backlog_bytes: usize = 16 << 20,
-        max_subscribers: usize = 16_384,
-        max_subscriptions: usize = 1 << 24,
-    }
-    Subscriber {
-        route: Option<Parsed<Route>>,
-        silence: Span = millis(100_000),
-        queue_bytes: usize = 1 << 20,
-        max_paths: usize = 1 << 24,
-        max_bytes: usize = memory::bytes() / 2,
-    }
-    Resolver {
-        timeout: Span = millis(15_000),
-        timeout_per_read: Span = Span(Duration::from_micros(6)),
-        timeout_per_write: Span = Span(Duration::from_micros(12)),
-        hedge_after: Span = millis(250),
-    }
-    Broker {
-        keepalive: Span = millis(120_000),
-        write_timeout: Span = millis(3_600_000),
-        drain_timeout: Span = millis(30_000),
-        secret_lifetime: Span = millis(600_000),
-        listeners_per_identity: u32 = 65_536,
-        tunnels_per_identity: u32 = 4_096,
-    }
-    Relay {
-        sponsor: List<String>,
-        silence: Span = millis(60_000),
-        direct: bool = true,
-        xdp: Parsed<XdpChoice>,
-        xdp_object: Option<PathBuf>,
-        interfaces: List<String>,
-        neighbours: u32 = 65_536,
-        pending: u32 = 65_536,
-    }
-    Edge {
-        role: Parsed<EdgeRole>,
-        websocket: Option<SocketAddr>,
-        certificate: Option<PathBuf>,
-        private_key: Option<PathBuf>,
-        origins: List<String>,
-        flush_timeout: Span = millis(250),
-        node_timeout: Span = millis(3_000),
-        client_backlog_bytes: usize = 4 << 20,
-        max_clients: usize = 16_384,
-        max_paths: usize = 1 << 24,
-        max_bytes: usize = memory::bytes() / 4,
     }
     Server {
         listen: Option<SocketAddr>,
@@ -228,6 +174,11 @@ impl Settings {
                 reactor.cores.is_none_or(|cores| (1..=MAX_CORES).contains(&cores)),
                 "reactor.cores",
                 "must be from 1 to 64",
+            ),
+            (
+                self.principal_share > 0.0 && self.principal_share <= 1.0,
+                "principal_share",
+                "must be above 0 and at most 1",
             ),
             (reactor.pin.len() <= MAX_CORES, "reactor.pin", "can name at most 64 CPUs"),
             (

@@ -1,6 +1,7 @@
 //! A place for one test: a folder, a loopback address, and the processes and clients in it.
 
 pub mod hosts;
+pub mod names;
 mod process;
 pub mod proxy;
 pub mod raw;

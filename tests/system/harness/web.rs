@@ -23,6 +23,12 @@ impl Process {
         fetch(self.says("metrics on http://").split('/').nth(2).unwrap(), "/metrics")
     }
 
+    /// The body of its answer to `/health`: `ok`, or the causes of its failure.
+    pub fn health(&self) -> String {
+        let address = self.says("metrics on http://");
+        fetch(address.split('/').nth(2).unwrap(), "/health").trim_end().into()
+    }
+
     #[track_caller]
     pub fn metric(&self, name: &str) -> u64 {
         let (page, start) = (self.metrics(), format!("taut_{name} "));

@@ -1,0 +1,1 @@
+//! The control plane on hosts as operators have them.

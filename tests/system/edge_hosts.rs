@@ -1,0 +1,1 @@
+//! The edge on hosts as operators have them.
