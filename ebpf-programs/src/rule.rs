@@ -1,4 +1,7 @@
 //! The forwarding rule, and the two tables that it works on.
+//!
+//! Without `CAP_PERFMON`, the verifiers of Linux 6.1 and 6.12 also follow the branches that a CPU
+//! could mispredict. So an entry that may be missing is tested once, and then used or copied from.
 
 use crate::packet::{Address, Head, MAX_HOPS, kind};
 use crate::siphash::Key;
@@ -57,6 +60,8 @@ pub struct Config {
     pub address: Address,
     /// 0 for a root.
     pub sponsor: u64,
+    /// 1 in generic mode, where a packet that goes on can still have a device finish its checksum.
+    pub is_generic: u64,
 }
 
 macro_rules! outcomes {
@@ -86,6 +91,8 @@ outcomes! {
     /// The way to the next hop does not lead through an interface with XDP.
     NoLink "no_link" "passed",
     Malformed "malformed" "passed",
+    /// Its sender on this host may have left its checksum to a device.
+    Unfinished "unfinished_checksum" "passed",
     Forged "bad_tag" "dropped",
     /// A response to no pending request.
     Unasked "no_pending_request" "dropped",
@@ -188,9 +195,10 @@ pub fn forward(
         return Err(Outcome::Looped);
     }
     // Each direction gets its own code. Without CAP_PERFMON the verifier refuses pointers picked at run time.
-    match head.is_response() {
-        true => forward_one_way::<true>(head, source, hint, now, tables),
-        false => forward_one_way::<false>(head, source, hint, now, tables),
+    if head.is_response() {
+        forward_one_way::<true>(head, source, hint, now, tables)
+    } else {
+        forward_one_way::<false>(head, source, hint, now, tables)
     }
 }
 
@@ -202,22 +210,39 @@ fn forward_one_way<const RESPONSE: bool>(
     now: u64,
     tables: &mut impl Tables,
 ) -> Result<Onward, Outcome> {
-    let mut known = live_pending(tables, head, now);
-    if let Some(pending) = known.as_mut().filter(|_| !head.is_probe()) {
-        let (sender, onward) =
-            if RESPONSE { (&pending.to, &pending.from) } else { (&pending.from, &pending.to) };
-        if sender.address == *source {
-            if head.tag != head.tag_for(&sender.key) {
-                return Err(Outcome::Forged);
-            }
-            let onward = send_on(head, onward);
-            if !RESPONSE && pending.expires != now + PENDING_SECONDS {
-                tables.renew(pending, now + PENDING_SECONDS);
-            }
-            return Ok(onward);
-        }
+    let Some(mut pending) = live_pending(tables, head, now) else {
+        return forward_and_record::<RESPONSE>(head, source, None, hint, now, tables);
+    };
+    let sender = if RESPONSE { &pending.to } else { &pending.from };
+    if head.is_probe() || sender.address != *source {
+        let known = Some(Known::of(&pending));
+        return forward_and_record::<RESPONSE>(head, source, known, hint, now, tables);
     }
-    forward_and_record::<RESPONSE>(head, source, known.as_deref(), hint, now, tables)
+    if head.tag != head.tag_for(&sender.key) {
+        return Err(Outcome::Forged);
+    }
+    let onward = send_on(head, if RESPONSE { &pending.from } else { &pending.to });
+    if !RESPONSE && pending.expires != now + PENDING_SECONDS {
+        tables.renew(&mut pending, now + PENDING_SECONDS);
+    }
+    Ok(onward)
+}
+
+/// What a new entry takes over from the one that it replaces.
+#[derive(Clone, Copy)]
+struct Known {
+    expires: u64,
+    lineage: u64,
+    from: u64,
+    to: u64,
+}
+
+impl Known {
+    #[inline(always)]
+    fn of(pending: &Pending) -> Self {
+        let Pending { expires, lineage, from, to, .. } = pending;
+        Self { expires: *expires, lineage: *lineage, from: from.id, to: to.id }
+    }
 }
 
 /// For probes, new flows and new addresses: goes by the neighbours, and brings the entry up to date.
@@ -225,7 +250,7 @@ fn forward_one_way<const RESPONSE: bool>(
 fn forward_and_record<const RESPONSE: bool>(
     head: &mut Head,
     source: &Address,
-    known: Option<&Pending>,
+    known: Option<Known>,
     hint: u64,
     now: u64,
     tables: &mut impl Tables,
@@ -233,8 +258,8 @@ fn forward_and_record<const RESPONSE: bool>(
     let key = pending_key(head);
     let entry = if RESPONSE {
         let known = known.ok_or(Outcome::Unasked)?;
-        let to = authenticate(head, known.to.id, source, now, tables)?;
-        let from = live_neighbour(tables, known.from.id, now).ok_or(Outcome::Unasked)?;
+        let to = authenticate(head, known.to, source, now, tables)?;
+        let from = live_neighbour(tables, known.from, now).ok_or(Outcome::Unasked)?;
         if head.is_probe() && from.side.id != tables.sponsor() {
             head.set_next(to.side.id, &to.side.address);
         }
@@ -250,7 +275,7 @@ fn forward_and_record<const RESPONSE: bool>(
         let lineage =
             if head.is_probe() { head.next[0] } else { known.map_or(0, |known| known.lineage) };
         let remembered =
-            known.filter(|known| known.lineage == lineage).map_or(hint, |known| known.to.id);
+            known.filter(|known| known.lineage == lineage).map_or(hint, |known| known.to);
         let sponsee =
             |id| live_neighbour(tables, id, now).filter(|neighbour| neighbour.is_sponsee != 0);
         let to = sponsee(head.receiver).or_else(|| sponsee(remembered)).ok_or(Outcome::NoRoute)?;

@@ -62,6 +62,7 @@ mod hardships;
 mod harness;
 #[cfg(feature = "kerberos")]
 mod kerberos;
+mod kernels;
 mod library;
 mod limits;
 mod oidc;

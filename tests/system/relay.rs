@@ -11,26 +11,21 @@ use tautline_ebpf::packet::{Head, kind};
 /// Hosts on one switch. Host *n* is 10.7.0.*n* and fd07::*n*, and the first runs the control plane.
 pub struct Lan {
     pub hosts: Vec<Host>,
-    _switch: Host,
+    pub switch: Host,
     _control: Process,
 }
 
 impl Lan {
+    /// Its devices have the offloads that the kernel gives them.
     pub fn new(site: &mut Site, count: usize, control: &str) -> Self {
-        let (switch, hosts): (_, Vec<_>) =
-            (Host::new().unwrap(), (0..count).map(|_| Host::new().unwrap()).collect());
+        let switch = Host::new().unwrap();
+        let hosts: Vec<_> = (0..count).map(|_| Host::new().unwrap()).collect();
         switch.run("ip link add switch up type bridge").unwrap();
         for (host, n) in hosts.iter().zip(1..) {
             switch
                 .wire(&format!("port{n}"), host, &format!("eth0 10.7.0.{n}/24 fd07::{n}/64"))
                 .unwrap();
-            // Real checksums are made and verified, and the switch takes frames back from driver-mode XDP.
-            switch
-                .run(&format!(
-                    "ip link set port{n} master switch; ethtool -K port{n} gro on tso off tx off"
-                ))
-                .unwrap();
-            host.run("ethtool -K eth0 tx off rx off").unwrap();
+            switch.run(&format!("ip link set port{n} master switch")).unwrap();
         }
         site.secure(
             &["a"],
@@ -40,7 +35,14 @@ impl Lan {
         let (control, address) = site
             .serve_on(&hosts[0], &format!("control --config control.toml --listen {control}:0"));
         site.control = address;
-        Self { hosts, _switch: switch, _control: control }
+        Self { hosts, switch, _control: control }
+    }
+
+    /// Has host `n` get and send whole checksums and verify them, as on a wire. Its port then also
+    /// takes frames back from driver-mode XDP.
+    pub fn turn_offloads_off(&self, n: usize) {
+        self.switch.run(&format!("ethtool -K port{n} gro on tso off tx off")).unwrap();
+        self.host(n).run("ethtool -K eth0 tx off rx off").unwrap();
     }
 
     pub fn host(&self, n: usize) -> &Host {
@@ -148,7 +150,7 @@ on_both_drivers! {
     fn behind_nat_it_settles_and_heals_after_a_rebinding_a_killed_relay_and_a_restart(site) {
         let (lan, private) = (Lan::new(&mut site, 4, "10.7.0.1"), Host::new().unwrap());
         lan.host(4).wire("inner 192.168.7.1/24", &private, "lan 192.168.7.2/24").and_then(|()| lan.host(4).masquerade("eth0")).unwrap();
-        private.run("ip route add default via 192.168.7.1; ethtool -K lan tx off").unwrap();
+        private.run("ip route add default via 192.168.7.1").unwrap();
         let (_root, in_use) = (lan.relay(&site, 2, ""), lan.relay(&site, 3, "--sponsor 10.7.0.2:4749"));
         let start_publisher = || {
             let mut publisher = site.spawn_on(&private, "pub --via relay --sponsor 10.7.0.3:4749,10.7.0.2:4749 --config a.toml");

@@ -3,7 +3,7 @@
 #[path = "../../src/bench/frames.rs"]
 mod frames;
 
-use crate::harness::hosts::on;
+use crate::harness::hosts::{Host, on};
 use crate::harness::{Counter, Process, Site, assert_flowing, eventually};
 use crate::relay::Lan;
 use std::io::Write;
@@ -45,49 +45,90 @@ fn counter(lan: &Lan, n: usize, family: &str, reason: &str) -> u64 {
     line.unwrap().rsplit(' ').next().unwrap().parse().unwrap()
 }
 
+/// What the package's unit leaves a relay, and the right to read the test's files.
+const PACKAGED: &str = ",+dac_override,+bpf,+net_admin";
+
+fn relay_with_capabilities(site: &Site, host: &Host, kept: &str, words: &str) -> Process {
+    let taut = site.command(&format!("relay --config a.toml {words}"));
+    let mut confined = host.command(&format!("setpriv --inh-caps=-all --bounding-set=-all{kept}"));
+    Process::start(Site::wrap(&mut confined, &taut))
+}
+
+/// The address of host `n`, in IPv4 and in IPv6.
+const FAMILIES: [fn(usize) -> String; 2] = [|n| format!("10.7.0.{n}"), |n| format!("[fd07::{n}]")];
+
+/// Streams from host 4 through relays on hosts 3 and 2 to host 1, which can reach nobody else.
+fn assert_the_kernel_forwards(
+    site: &Site,
+    lan: &Lan,
+    address: fn(usize) -> String,
+    choice: &str,
+    mode: &str,
+) {
+    lan.drop_at(1, "ip saddr { 10.7.0.3, 10.7.0.4 } meta l4proto udp drop; ip6 saddr { fd07::3, fd07::4 } meta l4proto udp drop");
+    let relay = |n, more: &str| {
+        let listen = address(n);
+        let words =
+            format!("--listen {listen}:4749 --xdp {choice} --metrics 127.0.0.1:9100 {more}");
+        let relay = relay_with_capabilities(site, lan.host(n), PACKAGED, &words);
+        assert!(relay.says("forwarding in").contains(&format!("XDP on eth0, in {mode} mode")));
+        relay.prints("listening on");
+        relay
+    };
+    let relays = [relay(2, ""), relay(3, &format!("--sponsor {}:4749", address(2)))];
+    relays[1].says("sponsored by");
+    let mut publisher =
+        lan.spawn(site, 4, &format!("pub --via relay --sponsor {}:4749", address(3)));
+    let _counter = Counter::start(&mut publisher, "/count");
+    let subscriber = lan.spawn(site, 1, "sub /count");
+    let counts = |family| [2, 3].map(|n| counter(lan, n, family, "forwarded"));
+    eventually("both relays forward a stretch, probes included, in XDP alone", || {
+        let in_kernel = counts("xdp");
+        let in_user_space = counts("user");
+        let start = std::time::Instant::now();
+        while start.elapsed().as_millis() < 1200 {
+            assert_flowing(&subscriber);
+        }
+        counts("user") == in_user_space
+            && counts("xdp").iter().zip(in_kernel).all(|(after, before)| *after > before + 100)
+    });
+    for n in [1, 4] {
+        let errors = lan.host(n).run("nstat -asz | grep CsumErrors").unwrap();
+        assert!(
+            errors.contains("UdpInCsumErrors")
+                && errors.lines().all(|line| line.split_whitespace().nth(1) == Some("0")),
+            "{errors}"
+        );
+    }
+}
+
 #[test]
 #[ignore = "needs root: run `cargo xtask test`"]
 fn the_kernel_forwards_in_steady_state_with_good_checksums() {
-    for (mode, prefix, suffix) in [
-        ("driver", "10.7.0.", ""),
-        ("generic", "10.7.0.", ""),
-        ("driver", "[fd07::", "]"),
-        ("generic", "[fd07::", "]"),
-    ] {
-        let host = |n| format!("{prefix}{n}{suffix}");
-        let (site, lan) = lan(4, &host(1));
-        lan.drop_at(1, "ip saddr { 10.7.0.3, 10.7.0.4 } meta l4proto udp drop; ip6 saddr { fd07::3, fd07::4 } meta l4proto udp drop");
-        let relay = |n, more: &str| {
-            lan.relay(
-                &site,
-                n,
-                &format!("--listen {}:4749 --xdp {mode} --metrics 127.0.0.1:9100 {more}", host(n)),
-            )
-        };
-        let relays = [relay(2, ""), relay(3, &format!("--sponsor {}:4749", host(2)))];
-        relays[0].says(&format!("forwarding in XDP on eth0, in {mode} mode"));
-        let mut publisher =
-            lan.spawn(&site, 4, &format!("pub --via relay --sponsor {}:4749", host(3)));
-        let (_counter, subscriber) =
-            (Counter::start(&mut publisher, "/count"), lan.spawn(&site, 1, "sub /count"));
-        let counts = |family| [2, 3].map(|n| counter(&lan, n, family, "forwarded"));
-        eventually("both relays forward a stretch, probes included, in XDP alone", || {
-            let (in_kernel, in_user_space, start) =
-                (counts("xdp"), counts("user"), std::time::Instant::now());
-            while start.elapsed().as_millis() < 1200 {
-                assert_flowing(&subscriber);
-            }
-            counts("user") == in_user_space
-                && counts("xdp").iter().zip(in_kernel).all(|(after, before)| *after > before + 100)
-        });
-        for n in [1, 4] {
-            let errors = lan.host(n).run("nstat -asz | grep CsumErrors").unwrap();
-            assert!(
-                errors.contains("UdpInCsumErrors")
-                    && errors.lines().all(|line| line.split_whitespace().nth(1) == Some("0")),
-                "{errors}"
-            );
+    for address in FAMILIES {
+        for mode in ["driver", "generic"] {
+            let (site, lan) = lan(4, &address(1));
+            (1..=4).for_each(|n| lan.turn_offloads_off(n));
+            assert_the_kernel_forwards(&site, &lan, address, mode, mode);
         }
+    }
+}
+
+#[test]
+#[ignore = "needs root: run `cargo xtask test`"]
+fn auto_delivers_with_default_offloads() {
+    let (site, lan) = lan(4, "10.7.0.1");
+    assert_the_kernel_forwards(&site, &lan, FAMILIES[0], "auto", "generic");
+}
+
+/// Between veths nobody looks at a checksum that was left to the device, so here one end does.
+#[test]
+#[ignore = "needs root: run `cargo xtask test`"]
+fn a_checksum_that_was_left_to_the_device_comes_out_right() {
+    for address in FAMILIES {
+        let (site, lan) = lan(4, &address(1));
+        lan.turn_offloads_off(1);
+        assert_the_kernel_forwards(&site, &lan, address, "auto", "generic");
     }
 }
 
@@ -95,22 +136,14 @@ fn the_kernel_forwards_in_steady_state_with_good_checksums() {
 #[ignore = "needs root: run `cargo xtask test`"]
 fn it_is_safe_on_a_busy_host() {
     let (site, lan) = lan(2, "10.7.0.1");
-    let with_capabilities = |kept: &str, words: &str| {
-        let taut = site.command(&format!("relay --config a.toml {words}"));
-        let mut confined =
-            lan.host(2).command(&format!("setpriv --inh-caps=-all --bounding-set=-all{kept}"));
-        Process::start(Site::wrap(&mut confined, &taut))
-    };
+    let with_capabilities = |kept, words| relay_with_capabilities(&site, lan.host(2), kept, words);
     assert!(
         with_capabilities(",+dac_override", "--listen 10.7.0.2:0")
             .says("forwarding in user space")
             .contains("CAP_BPF")
     );
-    let relay = with_capabilities(
-        ",+dac_override,+bpf,+net_admin",
-        "--listen 10.7.0.2:4749 --metrics 127.0.0.1:9100",
-    );
-    relay.says("in driver mode");
+    let relay = with_capabilities(PACKAGED, "--listen 10.7.0.2:4749 --metrics 127.0.0.1:9100");
+    assert!(relay.says("forwarding in").contains("in generic mode"));
     relay.prints("listening on");
     let attached = || {
         lan.host(2)
@@ -337,7 +370,7 @@ fn the_kernel_and_user_space_give_the_same_verdict_and_bytes() {
             .filter(|(outcome, ..)| tally[*outcome as usize] == 0)
             .map(|(_, name, _)| *name)
             .collect();
-        assert_eq!(unseen, ["no_link", "malformed", "table_full"]);
+        assert_eq!(unseen, ["no_link", "malformed", "unfinished_checksum", "table_full"]);
     }
 }
 

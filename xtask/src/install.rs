@@ -26,12 +26,17 @@ pub fn packages(wanted: &[&str]) -> Result<()> {
         return Ok(());
     }
     ensure!(shell::is_root() || has_program("sudo"), "root is needed to install {missing:?}");
-    let apt = format!(
-        "{} env DEBIAN_FRONTEND=noninteractive apt-get -qq",
-        if shell::is_root() { "" } else { "sudo" }
-    );
-    run(&mut command(&format!("{apt} update")))?;
-    run(command(&format!("{apt} install -y --no-install-recommends")).args(missing))
+    refresh_package_lists()?;
+    run(apt_get("install -y --no-install-recommends").args(missing))
+}
+
+pub fn refresh_package_lists() -> Result<()> {
+    run(&mut apt_get("update"))
+}
+
+fn apt_get(words: &str) -> Command {
+    let sudo = if shell::is_root() { "" } else { "sudo" };
+    command(&format!("{sudo} env DEBIAN_FRONTEND=noninteractive apt-get -qq {words}"))
 }
 
 /// Installs the npm packages of `package.json`, and gives the folder of their programs.

@@ -5,6 +5,7 @@ mod checks;
 mod compare;
 mod ebpf;
 mod install;
+mod kernels;
 mod package;
 
 use anyhow::{Context, Result};
@@ -15,6 +16,8 @@ use xtask::shell::{command, run};
 const USAGE: &str = "usage: cargo xtask TASK
 
   test [FILTER…]   install what the tests need, and run them all
+  kernels [FILTER…]
+                   run the tests that depend on the kernel on Linux 6.1 and 6.12, in QEMU
   lint             check formatting, clippy, the documentation, the JavaScript and the Python
   lint extras      the same for the peers, whose libraries take minutes
   prepare          install what a build with Kerberos needs
@@ -38,6 +41,7 @@ fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let result = match arguments.split_first().map(|(task, rest)| (task.as_str(), rest)) {
         Some(("test", filters)) => test(filters, None),
+        Some(("kernels", filters)) => kernels::test(filters),
         Some(("ebpf", [])) => ebpf::commit(),
         Some(("ebpf", [word])) if word == "test" => ebpf::build().and_then(|object| {
             test(&["xdp".into()], Some(("TAUT_TEST_XDP_OBJECT", object.into())))

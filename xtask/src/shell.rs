@@ -33,8 +33,12 @@ pub fn search_path() -> String {
     format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or_default())
 }
 
+pub fn find_program(name: &str) -> Option<PathBuf> {
+    search_path().split(':').map(|folder| Path::new(folder).join(name)).find(|file| file.is_file())
+}
+
 pub fn has_program(name: &str) -> bool {
-    search_path().split(':').any(|folder| Path::new(folder).join(name).is_file())
+    find_program(name).is_some()
 }
 
 pub fn is_root() -> bool {

@@ -77,17 +77,25 @@ impl Reactor {
         };
         for index in 0..cores {
             let doorbell = new_doorbell()?;
-            let (cpu, (report, started)) = (settings.pin.get(index).copied(), mpsc::channel());
+            let cpu = settings.pin.get(index).copied();
+            let (report, started) = mpsc::channel();
             inner.doorbells.push(doorbell.clone());
+            // Locked memory can run out at any core. Only the first that falls back says why.
+            let has_fallen_back = inner.driver == Driver::Epoll;
             let thread =
                 thread::Builder::new().name(format!("taut-core-{index}")).spawn(move || {
                     let core =
-                        pin(cpu).and_then(|()| Core::new(choice, idle, doorbell, index == 0));
+                        pin(cpu).and_then(|()| Core::new(choice, idle, doorbell, !has_fallen_back));
                     let _ = report.send(core.as_ref().map(Core::driver).map_err(Error::clone));
-                    core.into_iter().for_each(|core| run(core, cpu.is_some()));
+                    if let Ok(core) = core {
+                        run(core, cpu.is_some());
+                    }
                 });
             inner.threads.push(thread.map_err(|cause| Error::io("cannot start a thread", cause))?);
-            inner.driver = started.recv().map_err(|_| Error::closed())??;
+            let driver = started.recv().map_err(|_| Error::closed())??;
+            if !has_fallen_back {
+                inner.driver = driver;
+            }
         }
         Ok(Self(Arc::new(inner)))
     }
@@ -124,7 +132,7 @@ impl Reactor {
         Ok(Self(Arc::new(inner)))
     }
 
-    /// The driver in use, which is never [`Driver::Auto`].
+    /// The driver in use, which is never [`Driver::Auto`]. It is epoll if any core fell back to that.
     pub fn driver(&self) -> Driver {
         self.0.driver
     }

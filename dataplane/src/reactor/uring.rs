@@ -2,18 +2,20 @@
 //!
 //! A slot lives until its last operation has completed, and so do its descriptor and its send
 //! buffer. That is what keeps the kernel from touching freed memory or a reused descriptor.
+//!
+//! No file is registered with the ring. Before Linux 6.13, one long operation on a registered file,
+//! such as a multishot accept, keeps open every registered file that is closed after it began.
 
 #![allow(unsafe_code)]
 
 use super::buffer_ring::{BUFFER_BYTES, BufferRing, GROUP};
 use super::descriptor::Signal;
 use super::favourite::Favourite;
-use super::io::{Completion, Interest, Io, Owner, Sink, Token, slot_index};
+use super::io::{Completion, Interest, Io, Owner, Sink, Token};
 use crate::Driver;
 use io_uring::{IoUring, cqueue, opcode, squeue, types};
 use rustix::io::Errno;
 use rustix::net::RecvFlags;
-use rustix::process::{Resource, getrlimit};
 use slotmap::{Key, KeyData, SlotMap};
 use std::collections::VecDeque;
 use std::io;
@@ -25,8 +27,6 @@ use std::time::{Duration, Instant};
 const SUBMISSIONS: u32 = 512;
 const COMPLETIONS: u32 = 4096;
 const RETRIED_AT_ONCE: usize = 16;
-/// Descriptors beyond this many work the same, without being registered.
-const REGISTERED_FILES: u64 = 1 << 16;
 
 /// The kinds of operation, each a bit of [`Slot::in_flight`] and bits 28 to 31 of `user_data`.
 #[derive(Clone, Copy, PartialEq)]
@@ -74,7 +74,6 @@ struct Slot {
     in_flight: u8,
     /// The multishot operations to start again whenever they end.
     wanted: u8,
-    registered: bool,
     closing: bool,
     /// It has received something since it last ran out of buffers.
     was_served: bool,
@@ -103,23 +102,9 @@ pub(super) struct Uring {
     favourite: Favourite,
     /// What the favourite is read into. It is empty unless the core spins.
     direct: Vec<u8>,
-    file_table: u32,
     doorbell: OwnedFd,
     /// The kernel sets it at each completion, for an event loop that waits outside the ring.
     signal: Option<Arc<Signal>>,
-}
-
-/// Builds an operation on a slot's registered file, or else on its descriptor.
-macro_rules! on_file {
-    ($slot:expr, $token:expr, |$file:ident| $op:expr) => {
-        if $slot.registered {
-            let $file = types::Fixed(slot_index($token));
-            $op.build()
-        } else {
-            let $file = types::Fd($slot.fd.as_raw_fd());
-            $op.build()
-        }
-    };
 }
 
 impl Uring {
@@ -133,9 +118,6 @@ impl Uring {
             .setup_submit_all()
             .setup_cqsize(COMPLETIONS)
             .build(SUBMISSIONS)?;
-        let file_table =
-            getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(REGISTERED_FILES) as u32;
-        ring.submitter().register_files_sparse(file_table)?;
         // SAFETY: `drop` frees the buffers only after every operation has completed.
         let buffers = ManuallyDrop::new(unsafe { BufferRing::register(&ring.submitter()) }?);
         let mut uring = Self {
@@ -149,7 +131,6 @@ impl Uring {
             closing: 0,
             favourite: Favourite::default(),
             direct: Vec::new(),
-            file_table,
             doorbell,
             signal: None,
         };
@@ -173,25 +154,21 @@ impl Uring {
             return;
         }
         slot.in_flight |= op.bit();
+        let file = types::Fd(slot.fd.as_raw_fd());
         let entry = match op {
             Op::Accept => {
                 let flags = libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK;
-                on_file!(slot, token, |file| opcode::AcceptMulti::new(file).flags(flags))
+                opcode::AcceptMulti::new(file).flags(flags).build()
             }
-            Op::Receive => on_file!(slot, token, |file| opcode::RecvMulti::new(file, GROUP)),
+            Op::Receive => opcode::RecvMulti::new(file, GROUP).build(),
             Op::Send => {
                 let Sending { buffer, done } = &self.sends[slot.send as usize];
                 let rest = buffer[*done..].as_ptr();
                 let length = (buffer.len() - done).min(1 << 30) as u32;
-                on_file!(slot, token, |file| opcode::Send::new(file, rest, length)
-                    .flags(libc::MSG_NOSIGNAL))
+                opcode::Send::new(file, rest, length).flags(libc::MSG_NOSIGNAL).build()
             }
-            Op::WatchRead => {
-                on_file!(slot, token, |file| opcode::PollAdd::new(file, libc::POLLIN as u32))
-            }
-            Op::WatchWrite => {
-                on_file!(slot, token, |file| opcode::PollAdd::new(file, libc::POLLOUT as u32))
-            }
+            Op::WatchRead => opcode::PollAdd::new(file, libc::POLLIN as u32).build(),
+            Op::WatchWrite => opcode::PollAdd::new(file, libc::POLLOUT as u32).build(),
             Op::Cancel | Op::Doorbell => unreachable!("these belong to no slot"),
         };
         self.queued.push_back(entry.user_data(op.user_data(token)));
@@ -217,10 +194,7 @@ impl Uring {
             return;
         }
         self.closing -= 1;
-        if self.slots.remove(token).is_some_and(|slot| slot.registered) {
-            // On failure the entry stays until its index is registered again.
-            let _ = self.ring.submitter().register_files_update(slot_index(token), &[-1]);
-        }
+        self.slots.remove(token);
     }
 
     fn complete(&mut self, entry: &cqueue::Entry, sink: &mut Sink<'_>) {
@@ -349,21 +323,9 @@ impl Io for Uring {
     }
 
     fn add(&mut self, fd: OwnedFd, owner: Owner) -> io::Result<Token> {
-        let raw = fd.as_raw_fd();
-        let slot = Slot {
-            fd,
-            owner,
-            in_flight: 0,
-            wanted: 0,
-            registered: false,
-            closing: false,
-            was_served: false,
-            send: 0,
-        };
-        let token = self.slots.insert(slot);
-        self.slots[token].registered = slot_index(token) < self.file_table
-            && self.ring.submitter().register_files_update(slot_index(token), &[raw]).is_ok();
-        Ok(token)
+        let slot =
+            Slot { fd, owner, in_flight: 0, wanted: 0, closing: false, was_served: false, send: 0 };
+        Ok(self.slots.insert(slot))
     }
 
     fn fd(&self, token: Token) -> BorrowedFd<'_> {
@@ -437,8 +399,9 @@ impl Io for Uring {
         self.drop_favourite(timeout != Some(Duration::ZERO));
         let others = self.queued.len();
         for _ in 0..self.starved.len().min(RETRIED_AT_ONCE) {
-            let token = self.starved.pop_front().filter(|&token| self.wants_input(token));
-            token.into_iter().for_each(|token| self.start(token, Op::Receive));
+            if let Some(token) = self.starved.pop_front().filter(|&token| self.wants_input(token)) {
+                self.start(token, Op::Receive);
+            }
             timeout = Some(Duration::ZERO);
         }
         // They go first, or a busy socket that has just been resumed would take every buffer again.
@@ -497,7 +460,9 @@ impl Io for Uring {
 
 impl Drop for Uring {
     fn drop(&mut self) {
-        self.slots.keys().collect::<Vec<_>>().into_iter().for_each(|token| self.close(token));
+        for token in self.slots.keys().collect::<Vec<_>>() {
+            self.close(token);
+        }
         let give_up = Instant::now() + Duration::from_secs(2);
         while !self.slots.is_empty()
             && Instant::now() < give_up

@@ -5,6 +5,8 @@
 //! not know that it is on this route.
 
 mod doorkeeper;
+#[cfg(feature = "servers")]
+mod interface;
 mod lanes;
 mod port;
 pub(crate) mod receiver;

@@ -1,13 +1,13 @@
 //! Loading and attaching the XDP forwarder, and reaching its maps from user space.
 
-use super::address;
 use super::tables::{Book, Map};
+use super::{address, interface};
 use crate::{Error, ErrorKind, Result};
 use aya::maps::{Array, HashMap, MapData, PerCpuArray};
 use aya::programs::links::FdLink;
-use aya::programs::{Xdp, XdpMode};
+use aya::programs::{ProgramError, Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader, TestRun, TestRunOptions};
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 use tautline_ebpf::rule::{Config, Neighbour, Outcome, Pending};
 use tautline_identity::settings::{self, XdpChoice};
@@ -37,6 +37,12 @@ impl<K: aya::Pod + Send, V: bytemuck::Pod, const N: usize> Map<K, V> for Kernel<
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    Driver,
+    Generic,
+}
+
 /// The loaded program. It detaches when this is dropped or the process dies, however it dies.
 pub struct Forwarder {
     programs: Ebpf,
@@ -49,13 +55,25 @@ fn failed(what: &str, error: &dyn std::error::Error) -> Error {
     let causes: Vec<_> = std::iter::successors(Some(error), |error| error.source())
         .map(ToString::to_string)
         .collect();
-    // Of a verifier's log, only the end says what is wrong.
-    let text = causes.join(": ");
-    let words: Vec<_> = text.split_whitespace().collect();
-    Error::new(
-        ErrorKind::Io,
-        format!("{what}: {}", words[words.len().saturating_sub(60)..].join(" ")),
-    )
+    Error::new(ErrorKind::Io, format!("{what}: {}", causes.join(": ")))
+}
+
+/// Of the verifier's log it keeps only the verdict, which comes just before the statistics.
+fn refused(error: &ProgramError) -> Error {
+    const WHAT: &str = "the kernel refuses the XDP program";
+    const STATISTICS: [&str; 3] = ["verification time", "stack depth", "processed"];
+    let ProgramError::LoadError { io_error, verifier_log } = error else {
+        return failed(WHAT, error);
+    };
+    let log = verifier_log.to_string();
+    let tail = &log[log.ceil_char_boundary(log.len().saturating_sub(4096))..];
+    tracing::debug!("the verifier's log ends: {tail}");
+    let is_statistic = |line: &str| STATISTICS.iter().any(|start| line.starts_with(start));
+    let cause = match tail.lines().rfind(|line| !line.is_empty() && !is_statistic(line)) {
+        Some(verdict) => format!("{WHAT} ({verdict}): {io_error}; CAP_PERFMON may help"),
+        None => format!("{WHAT}, which needs CAP_BPF and CAP_NET_ADMIN: {io_error}"),
+    };
+    Error::new(ErrorKind::Io, cause)
 }
 
 fn missing() -> Error {
@@ -69,29 +87,54 @@ impl Forwarder {
         own: SocketAddr,
     ) -> Result<Option<(Self, Book)>> {
         let choice = settings.xdp.0;
-        let interfaces = match &settings.interfaces.0[..] {
-            _ if choice == XdpChoice::Off => {
-                Err(Error::new(ErrorKind::Config, "XDP is turned off"))
-            }
-            [] if own.ip().is_loopback() => {
-                Err(Error::new(ErrorKind::Config, "XDP gains nothing on loopback"))
-            }
-            [] => interface_of(own.ip()).map(|name| vec![name]),
-            named => Ok(named.to_vec()),
-        };
-        let started = interfaces.and_then(|interfaces| {
-            let (mut forwarder, book) = Self::load(settings, own, 1)?;
-            interfaces
-                .iter()
-                .try_for_each(|interface| forwarder.attach(interface, choice))
-                .map(|()| (forwarder, book))
-        });
-        match started {
-            Err(cause) if matches!(choice, XdpChoice::Auto | XdpChoice::Off) => {
-                Ok((tracing::info!("forwarding in user space: {cause}"), None).1)
+        let is_on_loopback = settings.interfaces.0.is_empty() && own.ip().is_loopback();
+        if choice == XdpChoice::Off {
+            tracing::info!("forwarding in user space: XDP is turned off");
+            return Ok(None);
+        } else if is_on_loopback && choice == XdpChoice::Auto {
+            tracing::info!("forwarding in user space: XDP gains nothing on loopback");
+            return Ok(None);
+        } else if is_on_loopback {
+            return Err(Error::new(ErrorKind::Config, "XDP gains nothing on loopback"));
+        }
+        match Self::load_and_attach(settings, own) {
+            Err(cause) if choice == XdpChoice::Auto => {
+                tracing::warn!("forwarding in user space: {cause}");
+                Ok(None)
             }
             started => started.map(Some),
         }
+    }
+
+    fn load_and_attach(settings: &settings::Relay, own: SocketAddr) -> Result<(Self, Book)> {
+        let interfaces = match &settings.interfaces.0[..] {
+            [] => vec![interface::with_address(own.ip())?],
+            named => named.to_vec(),
+        };
+        let (mut forwarder, book) = Self::load(settings, own, 1)?;
+        // Driver mode attaches to a veth, and then loses what it sends unless the peer is set up for it.
+        let veth = interfaces.iter().find(|name| interface::is_veth(name));
+        match (settings.xdp.0, veth) {
+            (XdpChoice::Generic, _) | (XdpChoice::Auto, Some(_)) => {
+                forwarder.attach(&interfaces, Mode::Generic)?;
+            }
+            (XdpChoice::Auto, None) => {
+                if let Err(cause) = forwarder.attach(&interfaces, Mode::Driver) {
+                    tracing::info!("{cause}");
+                    forwarder.attach(&interfaces, Mode::Generic)?;
+                }
+            }
+            (_, veth) => {
+                forwarder.attach(&interfaces, Mode::Driver)?;
+                if let Some(veth) = veth {
+                    tracing::warn!(
+                        "{veth} is a veth, so driver mode delivers only after \
+                         `ethtool -K PEER gro on tso off tx off` at its other end"
+                    );
+                }
+            }
+        }
+        Ok((forwarder, book))
     }
 
     /// Loads the program without attaching it. `rehearsed` is the number of flows for [`Forwarder::rehearse`].
@@ -106,8 +149,8 @@ impl Forwarder {
             .map(|file| std::fs::read(file).map_err(|cause| Error::io(file.display(), cause)))
             .transpose()?;
         // The parser wants it aligned, as a heap block is.
-        let (object, mut loader) =
-            (other.unwrap_or_else(|| tautline_ebpf::FORWARDER.to_vec()), EbpfLoader::new());
+        let object = other.unwrap_or_else(|| tautline_ebpf::FORWARDER.to_vec());
+        let mut loader = EbpfLoader::new();
         loader
             .map_max_entries("NEIGHBOURS", settings.neighbours)
             .map_max_entries("PENDING", settings.pending)
@@ -126,19 +169,17 @@ impl Forwarder {
         );
         let mut forwarder = Self {
             programs,
-            config: Config { address: address(own), sponsor: 0 },
+            config: Config { address: address(own), sponsor: 0, is_generic: 0 },
             links: Vec::new(),
         };
         forwarder.program("forward")?;
         if rehearsed > 1 {
             forwarder.program("rehearse")?;
         }
-        forwarder.set_sponsor(0).map(|()| {
-            (
-                forwarder,
-                Book { sponsor: 0, neighbours: Box::new(neighbours), pending: Box::new(pending) },
-            )
-        })
+        forwarder.configure()?;
+        let book =
+            Book { sponsor: 0, neighbours: Box::new(neighbours), pending: Box::new(pending) };
+        Ok((forwarder, book))
     }
 
     fn program(&mut self, name: &str) -> Result<&mut Xdp> {
@@ -148,34 +189,36 @@ impl Forwarder {
             .and_then(|program| program.try_into().ok())
             .ok_or_else(missing)?;
         if program.fd().is_err() {
-            program.load().map_err(|cause| failed("the kernel refuses the XDP program", &cause))?;
+            program.load().map_err(|cause| refused(&cause))?;
         }
         Ok(program)
     }
 
-    /// A link never displaces another program: the kernel refuses it instead.
-    fn attach(&mut self, interface: &str, choice: XdpChoice) -> Result<()> {
-        let mut attach = |mode, name| {
-            let (program, what) = (
-                self.program("forward")?,
-                format!("cannot attach XDP to {interface} in {name} mode"),
-            );
+    /// Attaches to all the interfaces or to none, since a packet can be redirected only between
+    /// interfaces in one mode. A link never displaces another program: the kernel refuses it instead.
+    fn attach(&mut self, interfaces: &[String], mode: Mode) -> Result<()> {
+        self.config.is_generic = (mode == Mode::Generic).into();
+        self.configure()?;
+        let (kernel_mode, name) = match mode {
+            Mode::Driver => (XdpMode::Driver, "driver"),
+            Mode::Generic => (XdpMode::Skb, "generic"),
+        };
+        let program = self.program("forward")?;
+        let mut links = Vec::new();
+        for interface in interfaces {
+            let what = format!("cannot attach XDP to {interface} in {name} mode");
             let link = program
-                .attach(&interface.replace('\0', ""), mode)
+                .attach(&interface.replace('\0', ""), kernel_mode)
                 .and_then(|link| program.take_link(link));
             let link = link.map_err(|cause| failed(&what, &cause)).map_err(explain_busy)?;
             // Any other kind of attachment would outlive a SIGKILL.
-            self.links.push(FdLink::try_from(link).map_err(|cause| failed(&what, &cause))?);
-            tracing::info!("forwarding in XDP on {interface}, in {name} mode");
-            Ok(())
-        };
-        match choice {
-            XdpChoice::Generic => attach(XdpMode::Skb, "generic"),
-            XdpChoice::Auto => attach(XdpMode::Driver, "driver")
-                .inspect_err(|cause: &Error| tracing::info!("{cause}"))
-                .or_else(|_| attach(XdpMode::Skb, "generic")),
-            _ => attach(XdpMode::Driver, "driver"),
+            links.push(FdLink::try_from(link).map_err(|cause| failed(&what, &cause))?);
         }
+        self.links = links;
+        for interface in interfaces {
+            tracing::info!("forwarding in XDP on {interface}, in {name} mode");
+        }
+        Ok(())
     }
 
     fn set<T: aya::Pod>(&mut self, map: &str, index: u32, value: T) -> Result<()> {
@@ -188,13 +231,17 @@ impl Forwarder {
     /// Tells the program who may speak for others.
     pub fn set_sponsor(&mut self, sponsor: u64) -> Result<()> {
         self.config.sponsor = sponsor;
-        self.set("CONFIG", 0, bytemuck::cast::<_, [u64; 4]>(self.config))
+        self.configure()
+    }
+
+    fn configure(&mut self) -> Result<()> {
+        self.set("CONFIG", 0, bytemuck::cast::<_, [u64; 5]>(self.config))
     }
 
     /// The counters of all CPUs together.
     pub fn tally(&self) -> Result<Tally> {
-        let (mut tally, unreadable) =
-            (Tally::default(), |cause| failed("cannot read the XDP counters", &cause));
+        let mut tally = Tally::default();
+        let unreadable = |cause| failed("cannot read the XDP counters", &cause);
         let counters: PerCpuArray<_, u64> =
             self.programs.map("COUNTERS").ok_or_else(missing)?.try_into().map_err(unreadable)?;
         for (total, each) in tally.iter_mut().zip(counters.iter()) {
@@ -247,18 +294,4 @@ fn explain_busy(cause: Error) -> Error {
         .iter()
         .any(|code| cause.to_string().contains(&format!("os error {code})")));
     if taken { cause.context("the interface has another XDP program") } else { cause }
-}
-
-fn interface_of(ip: IpAddr) -> Result<String> {
-    let interfaces =
-        if_addrs::get_if_addrs().map_err(|cause| Error::io("cannot list the interfaces", cause))?;
-    let holder = interfaces.into_iter().find(|interface| interface.ip() == ip);
-    // An alias such as eth0:1 is not a device.
-    let name = holder.and_then(|holder| holder.name.split(':').next().map(Into::into));
-    name.ok_or_else(|| {
-        Error::new(
-            ErrorKind::Config,
-            format!("no interface has the address {ip}; name one with --interface"),
-        )
-    })
 }

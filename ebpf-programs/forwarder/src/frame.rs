@@ -82,18 +82,16 @@ impl<const V6: bool> Udp<V6> {
         if !frame.holds(Self::HEAD) {
             return None;
         }
-        let (udp, length) = (Self(frame), u16::from_be(frame.get(Self::UDP + 4)));
-        let plain = match V6 {
-            true => {
-                frame.get::<u8>(IP) >> 4 == 6
-                    && frame.get::<u8>(IP + 6) == UDP_PROTOCOL
-                    && u16::from_be(frame.get(IP + 4)) == length
-            }
-            false => {
-                let whole = u16::from_be(frame.get(IP + 6)) & 0x3fff == 0
-                    && u16::from_be(frame.get(IP + 2)) == length.wrapping_add(20);
-                frame.get::<u8>(IP) == 0x45 && frame.get::<u8>(IP + 9) == UDP_PROTOCOL && whole
-            }
+        let udp = Self(frame);
+        let length = u16::from_be(frame.get(Self::UDP + 4));
+        let plain = if V6 {
+            frame.get::<u8>(IP) >> 4 == 6
+                && frame.get::<u8>(IP + 6) == UDP_PROTOCOL
+                && u16::from_be(frame.get(IP + 4)) == length
+        } else {
+            let whole = u16::from_be(frame.get(IP + 6)) & 0x3fff == 0
+                && u16::from_be(frame.get(IP + 2)) == length.wrapping_add(20);
+            frame.get::<u8>(IP) == 0x45 && frame.get::<u8>(IP + 9) == UDP_PROTOCOL && whole
         };
         (plain && udp.address(Self::DESTINATION, Self::UDP + 2) == *own).then_some(udp)
     }
@@ -116,7 +114,8 @@ impl<const V6: bool> Udp<V6> {
     /// `None` for what the kernel should look at: too short, too long or coalesced, or with a bad checksum field.
     #[inline(always)]
     pub fn head(self) -> Option<Head> {
-        let (frame, length) = (self.0, usize::from(u16::from_be(self.0.get(Self::UDP + 4))));
+        let frame = self.0;
+        let length = usize::from(u16::from_be(frame.get(Self::UDP + 4)));
         let has_sound_ip =
             if V6 { frame.get::<u16>(Self::UDP + 6) != 0 } else { self.ipv4_sum() == 0xffff };
         if !frame.holds(Self::HEAD + HEAD_BYTES) || length > 8 + MAX_DATAGRAM || !has_sound_ip {
@@ -147,10 +146,33 @@ impl<const V6: bool> Udp<V6> {
         )
     }
 
+    /// The sum of the pseudo-header: both addresses, the protocol and the length.
+    #[inline(always)]
+    fn pseudo_sum(self) -> u16 {
+        let word = |at: usize| halves(self.0.get(Self::SOURCE + at));
+        let addresses = if V6 { word(0) + word(8) + word(16) + word(24) } else { word(0) };
+        let length = self.0.get::<u16>(Self::UDP + 4);
+        fold(addresses + u64::from(length) + u64::from(u16::from(UDP_PROTOCOL).to_be()))
+    }
+
+    /// A sender that leaves the checksum to a device puts only the pseudo-header's sum there. One
+    /// finished checksum in 65,536 looks the same.
+    #[inline(always)]
+    pub fn looks_unfinished(self) -> bool {
+        self.0.get::<u16>(Self::UDP + 6) == self.pseudo_sum()
+    }
+
+    /// Leaves the checksum of a rewritten datagram to the device, as its sender did.
+    #[inline(always)]
+    pub fn leave_unfinished(self) {
+        self.0.set(Self::UDP + 6, self.pseudo_sum());
+    }
+
     /// The frame's Ethernet addresses, swapped, and the interface.
     #[inline(always)]
     pub fn way_back(self, interface: u64) -> Link {
-        let (own, theirs) = (self.0.get::<u64>(0) << 16 >> 16, self.0.get::<u64>(6) << 16 >> 16);
+        let own = self.0.get::<u64>(0) << 16 >> 16;
+        let theirs = self.0.get::<u64>(6) << 16 >> 16;
         [theirs | own << 48, own >> 16 | interface << 32]
     }
 
@@ -164,7 +186,8 @@ impl<const V6: bool> Udp<V6> {
 
     #[inline(always)]
     pub fn rewrite(self, head: &Head, onward: &Onward) -> Option<()> {
-        let (frame, mut change) = (self.0, 0);
+        let frame = self.0;
+        let mut change = 0;
         if head.is_probe() {
             frame.holds(Self::HEAD + PROBE_BYTES).then_some(())?;
             head.next.iter().enumerate().for_each(|(at, &word)| {
@@ -189,11 +212,9 @@ impl<const V6: bool> Udp<V6> {
             frame.set(IP + 8, u32::from(HOP_LIMIT) | u32::from(UDP_PROTOCOL) << 8);
             frame.set(IP + 10, !self.ipv4_sum());
         }
-        let (old_port, port, checksum) = (
-            frame.get::<u16>(Self::UDP),
-            (onward.address.port as u16).to_be(),
-            frame.get::<u16>(Self::UDP + 6),
-        );
+        let old_port = frame.get::<u16>(Self::UDP);
+        let port = (onward.address.port as u16).to_be();
+        let checksum = frame.get::<u16>(Self::UDP + 6);
         frame.set(Self::UDP, u32::from(frame.get::<u16>(Self::UDP + 2)) | u32::from(port) << 16);
         // Zero means that there is no checksum, so it stays zero, and a computed zero goes as all ones.
         if checksum != 0 {

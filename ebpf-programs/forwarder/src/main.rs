@@ -13,6 +13,7 @@ use aya_ebpf::maps::{Array, PerCpuArray};
 use aya_ebpf::programs::XdpContext;
 use frame::{Frame, Udp};
 use tables::Maps;
+use tautline_ebpf::packet::Address;
 use tautline_ebpf::rule::{self, Config, Outcome};
 
 #[map]
@@ -49,8 +50,9 @@ fn decide<const V6: bool>(
     config: &Config,
 ) -> Result<u32, Outcome> {
     let udp = Udp::<V6>::addressed_to(frame, &config.address).ok_or(Outcome::Foreign)?;
-    let (mut head, source, ingress) =
-        (udp.head().ok_or(Outcome::Malformed)?, udp.source(), context.ingress_ifindex() as u64);
+    let mut head = udp.head().ok_or(Outcome::Malformed)?;
+    let source = udp.source();
+    let ingress = context.ingress_ifindex() as u64;
     // SAFETY: the helper takes no arguments.
     let now = unsafe { bpf_ktime_get_coarse_ns() } / 1_000_000_000;
     let onward = rule::forward(
@@ -64,9 +66,38 @@ fn decide<const V6: bool>(
     if egress == 0 {
         return Err(Outcome::NoLink);
     }
+    let is_unfinished = udp.looks_unfinished();
+    let was_unfinished = config.is_generic != 0 && note_checksum(&source, is_unfinished);
+    if is_unfinished && !was_unfinished {
+        return Err(Outcome::Unfinished);
+    }
     udp.rewrite(&head, &onward).ok_or(Outcome::Malformed)?;
+    if is_unfinished {
+        udp.leave_unfinished();
+    }
     // SAFETY: the helper only notes the interface.
     Ok(if egress == ingress { XDP_TX } else { unsafe { bpf_redirect(egress as u32, 0) as u32 } })
+}
+
+const SOURCE_BITS: u32 = 12;
+
+/// By a hash of its source, whether the last packet's checksum looked unfinished. Two in a row are
+/// no coincidence.
+#[map]
+static UNFINISHED: Array<u64> = Array::with_max_entries(1 << SOURCE_BITS, 0);
+
+/// Says whether the source's packet before this one looked unfinished.
+#[inline(always)]
+fn note_checksum(source: &Address, is_unfinished: bool) -> bool {
+    let index = tables::spread(source.ip[0] ^ source.ip[1] ^ source.port, SOURCE_BITS);
+    let Some(entry) = UNFINISHED.get_ptr_mut(index) else { return false };
+    // SAFETY: it is a plain word. If another CPU changes it meanwhile, a packet goes to user space.
+    let entry = unsafe { &mut *entry };
+    let was_unfinished = *entry != 0;
+    if was_unfinished != is_unfinished {
+        *entry = is_unfinished.into();
+    }
+    was_unfinished
 }
 
 /// The start of a frame for each flow of a benchmark.

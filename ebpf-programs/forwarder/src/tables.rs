@@ -23,12 +23,17 @@ struct Recent {
     pending: Pending,
 }
 
+/// An index of this many bits, which depends on all of `word`.
+#[inline(always)]
+pub fn spread(word: u64, bits: u32) -> u32 {
+    (word.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - bits)) as u32
+}
+
 #[inline(always)]
 fn recent(key: &PendingKey) -> Option<&'static mut Recent> {
-    let index =
-        (key[0] ^ key[1].rotate_left(32)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - RECENT_BITS);
+    let index = spread(key[0] ^ key[1].rotate_left(32), RECENT_BITS);
     // SAFETY: as for a neighbour, below.
-    RECENT.get_ptr_mut(index as u32).map(|entry| unsafe { &mut *entry })
+    RECENT.get_ptr_mut(index).map(|entry| unsafe { &mut *entry })
 }
 
 #[inline(always)]
@@ -68,7 +73,8 @@ impl Tables for Maps {
 
     #[inline(always)]
     fn heard(&mut self, neighbour: &mut &'static mut Neighbour, now: u64) {
-        (neighbour.heard_at, neighbour.side.link) = (now, self.arrival);
+        neighbour.heard_at = now;
+        neighbour.side.link = self.arrival;
     }
 
     #[inline(always)]
@@ -81,13 +87,12 @@ impl Tables for Maps {
         // A flow that shares its place with a live one goes without, rather than fight over it.
         if recent.copied_at != self.now {
             // A plain copy becomes a call to memmove, whose pointer arithmetic needs CAP_PERFMON.
-            let (from, to) = (
-                core::ptr::from_ref(stored).cast::<u64>(),
-                core::ptr::from_mut(&mut recent.pending).cast::<u64>(),
-            );
-            // SAFETY: both point to a `Pending`, which is made of aligned words.
-            (0..size_of::<Pending>() / 8)
-                .for_each(|at| unsafe { to.add(at).write_volatile(from.add(at).read()) });
+            let from = core::ptr::from_ref(stored).cast::<u64>();
+            let to = core::ptr::from_mut(&mut recent.pending).cast::<u64>();
+            for at in 0..size_of::<Pending>() / 8 {
+                // SAFETY: both point to a `Pending`, which is made of aligned words.
+                unsafe { to.add(at).write_volatile(from.add(at).read()) };
+            }
             recent.copied_at = self.now;
         }
         Some(stored)
@@ -97,15 +102,16 @@ impl Tables for Maps {
     fn renew(&mut self, pending: &mut &'static mut Pending, expires: u64) {
         let key = pending.key;
         pending.expires = expires;
-        stored(&key).into_iter().for_each(|stored| stored.expires = expires);
+        if let Some(stored) = stored(&key) {
+            stored.expires = expires;
+        }
     }
 
     #[inline(always)]
     fn record(&mut self, pending: &Pending) -> bool {
-        recent(&pending.key)
-            .filter(|recent| recent.is_of(&pending.key))
-            .into_iter()
-            .for_each(|recent| recent.copied_at = 0);
+        if let Some(recent) = recent(&pending.key).filter(|recent| recent.is_of(&pending.key)) {
+            recent.copied_at = 0;
+        }
         PENDING.insert(pending.key, pending, 0).is_ok()
     }
 }
