@@ -348,6 +348,9 @@ impl Role for Registration {
     }
 
     fn report(&self, page: &mut Page) {
+        if let Some(uplink) = &self.uplink {
+            uplink.report(page);
+        }
         page.single(
             "published_paths",
             "Paths that are published.",

@@ -9,6 +9,7 @@ use crate::route::{Hub, Way, tcp};
 use crate::{Error, Path, Result, Route};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use tautline_identity::metrics::Page;
 use tautline_protocol::handshake::Client;
 use tautline_protocol::key::{self, PublicKey};
 use tautline_protocol::message::Empty;
@@ -32,6 +33,8 @@ pub(super) struct Uplink {
     shard: Arc<Hub<Shard>>,
     /// The shard has a session with an edge, or is opening one.
     is_linked: bool,
+    /// That edge has subscribed.
+    is_working: bool,
     may_dial: bool,
     /// What this publisher may do, once the control plane has said.
     access: Option<Access>,
@@ -49,6 +52,7 @@ impl Uplink {
         Self {
             shard,
             is_linked: false,
+            is_working: false,
             may_dial: true,
             access: None,
             reader: Reader::default(),
@@ -149,14 +153,26 @@ impl Uplink {
 
     /// The edge has subscribed, so what is published from now on reaches the cluster.
     pub fn works(&mut self, parts: &mut Parts<'_>) {
+        if self.failures > 0 {
+            tracing::info!("publishing through the edge at {}", Printable(&self.edge));
+        }
+        self.is_working = true;
         self.failures = 0;
         parts.registrar.set_delegated(parts.links);
     }
 
+    pub fn report(&self, page: &mut Page) {
+        if !self.is_working {
+            page.fault("the publisher has no edge to publish through");
+        }
+    }
+
     pub fn failed(&mut self, cause: Error, parts: &mut Parts<'_>, now: Instant) {
-        if std::mem::take(&mut self.is_linked) && self.failures == 0 && self.may_dial {
+        if self.is_linked && self.failures == 0 && self.may_dial {
             tracing::warn!("lost the edge at {}: {cause}", Printable(&self.edge));
         }
+        self.is_linked = false;
+        self.is_working = false;
         self.failures = (self.failures + 1).min(40);
         let rest = (BACKOFF_STEP * self.failures).mul_f64(fastrand::f64());
         parts.links.tick_at(*self.due.insert(now + rest));

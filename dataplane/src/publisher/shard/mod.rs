@@ -5,6 +5,7 @@
 
 mod backlogs;
 mod conflation;
+mod edge_link;
 mod fan_out;
 mod gate;
 mod gathering;
@@ -46,7 +47,6 @@ use std::time::{Duration, Instant};
 use stream::Streams;
 use tautline_identity::metrics::{self, Page};
 use tautline_protocol::limits::FRAME_BYTES;
-use tautline_protocol::message::edge::Feeder;
 use tautline_protocol::message::session::{Tell, ToSubscriber};
 use tautline_protocol::message::{Code, Empty, Refusal};
 use tautline_protocol::pattern_map::PatternMap;
@@ -71,6 +71,7 @@ pub(in crate::publisher) struct Shard {
     interest: PatternMap<SmallVec<[LinkId; 2]>>,
     /// Its session with the edge through which it publishes.
     edge: Option<LinkId>,
+    pulse: edge_link::Pulse,
     /// The registration has yet to hear that it has.
     edge_has_subscribed: bool,
     answering: AHashSet<LinkId>,
@@ -97,6 +98,7 @@ impl Shard {
             backlogs: Backlogs::new(common.settings.backlog_bytes),
             interest: PatternMap::default(),
             edge: None,
+            pulse: edge_link::Pulse::default(),
             edge_has_subscribed: false,
             answering: AHashSet::new(),
             arrivals: 0,
@@ -139,30 +141,6 @@ impl Shard {
         if self.answering.remove(&link) {
             self.common.totals.answering.fetch_sub(1, Relaxed);
         }
-    }
-
-    pub fn dial_edge(&mut self, way: Way, feeder: Feeder) {
-        self.edge = Some(self.links.dial(vec![way]));
-        self.tell_edge(Tell::Feeder(feeder.0));
-    }
-
-    pub fn tell_edge(&mut self, tell: Tell) {
-        if let Some(edge) = self.edge {
-            self.tell(edge, tell);
-        }
-    }
-
-    fn lose_edge(&mut self, link: LinkId, cause: impl FnOnce() -> Error) {
-        if self.edge.take_if(|edge| *edge == link).is_none() {
-            return;
-        }
-        self.edge_has_subscribed = false;
-        let cause = cause();
-        self.common.tell_registration(|registration, now| {
-            if let (_, Some(uplink), mut parts) = registration.parts() {
-                uplink.failed(cause, &mut parts, now);
-            }
-        });
     }
 
     /// It comes after the subscriptions have been served, since a flush may be waiting for the news.
@@ -321,6 +299,7 @@ impl Role for Shard {
 
     fn received(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
         let taken = self.take_asks(link, plaintext, now)?;
+        self.hear_edge(link, taken, now);
         self.pump(link, now);
         Ok(taken)
     }
@@ -343,6 +322,7 @@ impl Role for Shard {
     }
 
     fn tick(&mut self, now: Instant) {
+        self.check_edge(now);
         if self.sweep_at.take_if(|at| *at <= now).is_some() {
             self.sweep(now);
         }

@@ -92,6 +92,7 @@ impl Shard {
                 session.heartbeat_at = session.heartbeat_at.min(now + session.heartbeat);
                 let at = session.heartbeat_at;
                 self.sweep_by(at);
+                self.note_edge_patience(link);
             }
             Ask::Grant(grant) => self.present(link, &grant, now),
             Ask::Subscribe(subscribe) => {
@@ -225,8 +226,11 @@ impl Shard {
             self.links.tick_at(now);
         }
         let session = &self.sessions[link];
-        let is_owed_much = session.jobs.len().max(session.unanswered_writes) >= MAX_OWED;
-        self.links.pause(link, is_owed_much || self.links.backlog(link) >= self.backlogs.limit());
+        let is_behind = session.unanswered_writes >= MAX_OWED
+            || self.links.backlog(link) >= self.backlogs.limit();
+        let must_wait =
+            session.jobs.len() >= MAX_OWED || is_behind && !self.keeps_reading_edge(link);
+        self.links.pause(link, must_wait);
         self.say_goodbye_if_done(link);
     }
 
