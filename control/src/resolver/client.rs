@@ -215,7 +215,7 @@ impl Client<'_> {
                 address,
                 key: self.key()?.as_bytes().into(),
                 role: member.role,
-                secret: Vec::new(),
+                ..Member::default()
             },
         );
         store.members.retain(|held| {
@@ -239,7 +239,7 @@ impl Client<'_> {
             role: "control".into(),
             address: address.to_string(),
             key: if known { cluster.key.as_bytes().into() } else { Vec::new() },
-            secret: Vec::new(),
+            ..Member::default()
         };
         // Replicas share a key only where there are permissions.
         let replicas = store

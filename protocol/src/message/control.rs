@@ -396,4 +396,7 @@ pub struct Member {
     /// What its tickets are sealed under. It is sent in a `Join`, and never in a list.
     #[prost(bytes = "vec", tag = "4")]
     pub secret: Vec<u8>,
+    /// The fingerprint of a replica's permissions. Empty where it is not known.
+    #[prost(string, tag = "5")]
+    pub permissions: String,
 }

@@ -22,7 +22,7 @@ pub fn add(paths: impl IntoIterator<Item = String>) -> Query {
 }
 
 pub fn join(role: &str, address: String) -> Query {
-    Query::Join(Member { role: role.into(), address, key: Vec::new(), secret: vec![0; 32] })
+    Query::Join(Member { role: role.into(), address, secret: vec![0; 32], ..Member::default() })
 }
 
 /// Asks all of these, some at a time, until one is refused. Gives how many were not, and why.
