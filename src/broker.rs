@@ -14,11 +14,16 @@ pub struct Args {
 
 pub fn run(global: &Global, args: &Args) -> Result<()> {
     let settings = args.place.settings(global)?;
-    let (drain_timeout, broker) =
-        (settings.broker.drain_timeout.0, Broker::start(&settings.into())?);
+    let mut drain_timeout = settings.broker.drain_timeout.0;
+    let broker = Broker::start(&settings.into())?;
     let mut signals = server::Signals::catch()?;
     server::announce(broker.address());
-    signals.wait_for_stop(|| Ok("nothing"));
+    signals.wait_for_stop(|| {
+        let settings = args.place.read_settings(global)?;
+        drain_timeout = settings.broker.drain_timeout.0;
+        broker.reload(&settings.into());
+        Ok("the limits and timeouts of [broker]")
+    });
 
     broker.drain();
     tracing::info!(

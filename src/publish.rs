@@ -3,7 +3,7 @@
 use crate::options::{self, Global, Lines};
 use crate::output::{self, Reported, note};
 use ahash::{AHashMap, AHashSet};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
 use std::io::Read;
 use std::net::SocketAddr;
@@ -31,7 +31,7 @@ pub struct Args {
     /// The type of VALUE. Without it, VALUE is read as JSON or else as a string
     #[arg(long = "type", value_name = "TYPE", requires = "value")]
     kind: Option<Type>,
-    /// At the end of the input, deliver it to the current subscribers and exit
+    /// At the end of the input, deliver it to the current subscribers and exit; with 1 if any missed some
     #[arg(long)]
     exit: bool,
     #[command(flatten)]
@@ -108,6 +108,10 @@ pub fn run(global: &Global, args: Args) -> Result<()> {
         }
     }
     publisher.shutdown().wait()?;
+    let evictions = publisher.evictions();
+    if args.exit && evictions > 0 && outcome.is_ok() {
+        bail!("not everything was delivered: {evictions} of the subscribers were evicted");
+    }
     if bad_lines.load(Relaxed) { outcome.and(Err(Reported.into())) } else { outcome }
 }
 

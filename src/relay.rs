@@ -3,8 +3,9 @@
 use crate::options::{self, Global};
 use crate::server::{self, Place};
 use anyhow::Result;
+use tautline::Config;
 use tautline::internal::Relay;
-use tautline_identity::settings::{List, Parsed, XdpChoice};
+use tautline_identity::settings::{List, Parsed, Settings, XdpChoice};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,17 +22,27 @@ pub struct Args {
     interfaces: Vec<String>,
 }
 
-pub fn run(global: &Global, args: Args) -> Result<()> {
-    let mut settings = args.place.settings(global)?;
-    let relay = &mut settings.relay;
-    relay.sponsor = args.sponsor.unwrap_or(std::mem::take(&mut relay.sponsor));
-    relay.xdp = args.xdp.map_or(relay.xdp, Parsed);
-    if !args.interfaces.is_empty() {
-        relay.interfaces = List(args.interfaces);
+impl Args {
+    fn apply(&self, mut settings: Settings) -> Config {
+        let relay = &mut settings.relay;
+        if let Some(sponsor) = &self.sponsor {
+            relay.sponsor = sponsor.clone();
+        }
+        relay.xdp = self.xdp.map_or(relay.xdp, Parsed);
+        if !self.interfaces.is_empty() {
+            relay.interfaces = List(self.interfaces.clone());
+        }
+        settings.into()
     }
-    let relay = Relay::start(&settings.into())?;
+}
+
+pub fn run(global: &Global, args: Args) -> Result<()> {
+    let relay = Relay::start(&args.apply(args.place.settings(global)?))?;
     let mut signals = server::Signals::catch()?;
     server::announce(relay.address());
-    signals.wait_for_stop(|| Ok("nothing"));
+    signals.wait_for_stop(|| {
+        relay.reload(&args.apply(args.place.read_settings(global)?))?;
+        Ok("relay.sponsor")
+    });
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! Results that come later, to be awaited or waited for.
 
 use crate::route::Links;
-use crate::{Error, Reactor, Result};
+use crate::{Error, ErrorKind, Reactor, Result};
 use parking_lot::Mutex;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -10,11 +10,14 @@ use std::time::Duration;
 
 struct Slot<T> {
     result: Option<Result<T>>,
+    is_taken: bool,
     waker: Option<Waker>,
 }
 
 /// The result of something that is already under way. Await it on any runtime, or
 /// [`wait`](Pending::wait) for it. Dropping it only drops the result.
+///
+/// It gives its result once. Waiting for it after that fails with [`ErrorKind::Closed`].
 pub struct Pending<T> {
     slot: Arc<Mutex<Slot<T>>>,
     reactor: Reactor,
@@ -25,7 +28,7 @@ pub(crate) struct Promise<T>(Option<Arc<Mutex<Slot<T>>>>);
 
 impl<T> Pending<T> {
     pub(crate) fn new(reactor: &Reactor) -> (Self, Promise<T>) {
-        let slot = Arc::new(Mutex::new(Slot { result: None, waker: None }));
+        let slot = Arc::new(Mutex::new(Slot { result: None, is_taken: false, waker: None }));
         (Self { slot: slot.clone(), reactor: reactor.clone() }, Promise(Some(slot)))
     }
 
@@ -34,7 +37,7 @@ impl<T> Pending<T> {
         self.reactor.block_on(None, |waker| self.poll_with(waker))
     }
 
-    /// Blocks for at most `timeout`. After [`ErrorKind::TimedOut`](crate::ErrorKind::TimedOut) it
+    /// Blocks for at most `timeout`. After [`ErrorKind::TimedOut`] it
     /// can be waited for again.
     pub fn wait_timeout(&mut self, timeout: Duration) -> Result<T> {
         self.reactor.block_on(Some(timeout), |waker| self.poll_with(waker))
@@ -42,10 +45,18 @@ impl<T> Pending<T> {
 
     pub(crate) fn poll_with(&self, waker: &Waker) -> Poll<Result<T>> {
         let mut slot = self.slot.lock();
-        if slot.result.is_none() {
-            slot.waker = Some(waker.clone());
+        if let Some(result) = slot.result.take() {
+            slot.is_taken = true;
+            return Poll::Ready(result);
         }
-        slot.result.take().map_or(Poll::Pending, Poll::Ready)
+        if slot.is_taken {
+            return Poll::Ready(Err(Error::new(
+                ErrorKind::Closed,
+                "it has already given its result",
+            )));
+        }
+        slot.waker = Some(waker.clone());
+        Poll::Pending
     }
 }
 
@@ -77,7 +88,9 @@ impl<T> Promise<T> {
 
 impl<T> Drop for Promise<T> {
     fn drop(&mut self) {
-        self.settle(|| Err(Error::closed())).into_iter().for_each(wake);
+        if let Some(waker) = self.settle(|| Err(Error::closed())) {
+            wake(waker);
+        }
     }
 }
 

@@ -178,6 +178,20 @@ impl Status {
 pub enum Signal {
     Call = 1,
     Replaced = 2,
+    /// The broker is alive. Only a listener that has asked for these gets them.
+    Heartbeat = 3,
+}
+
+/// What a listener puts in place of a call id, to ask for a heartbeat every so many seconds.
+pub fn ask_for_heartbeats(seconds: u16) -> CallId {
+    u128::from(seconds).to_le_bytes()
+}
+
+impl Packet {
+    /// The seconds between the heartbeats that a listener asks for, or 0.
+    pub fn heartbeat_seconds(&self) -> u16 {
+        u16::from_le_bytes([self.call[0], self.call[1]])
+    }
 }
 
 #[cfg(test)]

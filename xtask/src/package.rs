@@ -8,7 +8,7 @@ use xtask::shell::{self, command, read, run};
 
 /// Each server, what it does, and what its unit has besides the common part.
 const SERVERS: [(&str, &str, &str); 4] = [
-    ("control", "control plane", "ExecReload=/bin/kill -HUP $MAINPID"),
+    ("control", "control plane", ""),
     ("edge", "edge", ""),
     ("broker", "broker", ""),
     (

@@ -1,11 +1,12 @@
 //! The listening end: it keeps one idle connection to some broker, and dials again for each call.
 
 use crate::resolver::{Directory, HOME, Notice, Reader, Registrar};
-use crate::route::{Handshakes, LinkId, Links, Way};
+use crate::route::{Handshakes, Keepalive, LinkId, Links, Way};
 use crate::{Error, ErrorKind, Result, Route};
 use ahash::AHashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use tautline_identity::settings;
 use tautline_protocol::Malformed;
 use tautline_protocol::handshake::{Bare, Brokered};
 use tautline_protocol::message::control::{Query, Routes, Ticket, TicketRequest};
@@ -25,7 +26,7 @@ pub(crate) struct Listener {
     routes: Routes,
     /// The serving side of each call.
     handshakes: Handshakes,
-    keepalive: Duration,
+    settings: settings::Broker,
     reader: Reader<()>,
     stage: Stage,
     answering: AHashSet<LinkId>,
@@ -44,6 +45,8 @@ enum Stage {
         link: LinkId,
         ticket: Ticket,
         listening: bool,
+        /// When the latest heartbeat came. An older broker sends none.
+        heard_at: Option<Instant>,
     },
     Stopped,
 }
@@ -56,8 +59,9 @@ pub(crate) struct Parts<'a> {
 }
 
 /// A way to the broker of `ticket`, and through it to `inner`.
-pub(crate) fn way(ticket: &Ticket, call: CallId, inner: Handshakes, keepalive: Duration) -> Way {
-    let (sealed, key) = (ticket.sealed.clone(), ticket.key.clone());
+pub(crate) fn way(ticket: &Ticket, call: CallId, inner: Handshakes, keepalive: Keepalive) -> Way {
+    let sealed = ticket.sealed.clone();
+    let key = ticket.key.clone();
     let way = Way::tcp(&ticket.broker, move || {
         Box::new(Brokered::new(ticket::packet(&sealed, &key, call), inner()))
     });
@@ -68,7 +72,7 @@ impl Listener {
     pub fn new(
         routes: Routes,
         handshakes: Handshakes,
-        keepalive: Duration,
+        settings: &settings::Broker,
         links: &mut Links,
         now: Instant,
     ) -> Self {
@@ -76,7 +80,7 @@ impl Listener {
         Self {
             routes,
             handshakes,
-            keepalive,
+            settings: settings.clone(),
             reader: Reader::default(),
             stage: Stage::Resting(now),
             answering: AHashSet::new(),
@@ -106,7 +110,8 @@ impl Listener {
         }
     }
 
-    pub fn tick(&mut self, Parts { links, directory, registrar }: Parts<'_>, now: Instant) {
+    pub fn tick(&mut self, parts: Parts<'_>, now: Instant) {
+        let Parts { links, directory, registrar } = parts;
         self.reader.tick(directory, links, now);
         match self.stage {
             Stage::Resting(until) if now < until => links.tick_at(until),
@@ -118,6 +123,15 @@ impl Listener {
                 };
                 self.reader.read((), HOME, Query::Ticket(request), now, (directory, links), now);
                 self.stage = Stage::Asking;
+            }
+            Stage::Connected { link, heard_at: Some(heard_at), .. } => {
+                let limit = Keepalive::for_listener(&self.settings).limit();
+                if now < heard_at + limit {
+                    return links.tick_at(heard_at + limit);
+                }
+                links.abort(link);
+                let cause = Error::new(ErrorKind::TimedOut, format!("it was silent for {limit:?}"));
+                self.closed(&cause, Parts { links, directory, registrar }, now);
             }
             _ => {}
         }
@@ -138,26 +152,28 @@ impl Listener {
             .and_then(|mut pieces| pieces.pop().and_then(|piece| piece.ticket).ok_or_else(missing))
         {
             Ok(ticket) => {
-                let link = parts.links.dial(vec![way(
-                    &ticket,
-                    [0; 16],
-                    Arc::new(|| Box::new(Bare)),
-                    self.keepalive,
-                )]);
-                self.stage = Stage::Connected { link, ticket, listening: false };
+                let keepalive = Keepalive::for_listener(&self.settings);
+                let seconds = keepalive.idle.as_secs().try_into().unwrap_or(u16::MAX);
+                let call = ticket::ask_for_heartbeats(seconds);
+                let way = way(&ticket, call, Arc::new(|| Box::new(Bare)), keepalive);
+                let link = parts.links.dial(vec![way]);
+                self.stage = Stage::Connected { link, ticket, listening: false, heard_at: None };
             }
             Err(cause) => self.rest(cause, Duration::ZERO, parts, now),
         }
     }
 
     pub fn received(&mut self, bytes: &[u8], parts: Parts<'_>, now: Instant) -> Result<usize> {
-        let (Stage::Connected { link, ticket, listening }, mut rest) = (&mut self.stage, bytes)
-        else {
+        let Stage::Connected { link, ticket, listening, heard_at } = &mut self.stage else {
             return Ok(bytes.len());
         };
+        let mut rest = bytes;
         if !*listening {
             let Some((sealed, after)) = rest.split_at_checked(TICKET_BYTES) else { return Ok(0) };
-            (ticket.sealed, *listening, rest, self.failures) = (sealed.into(), true, after, 0);
+            ticket.sealed = sealed.into();
+            *listening = true;
+            rest = after;
+            self.failures = 0;
             tracing::info!("listening at the broker {}", Printable(&ticket.broker));
             parts.registrar.set_routes(
                 Ok(Routes { broker: ticket.broker.clone(), ..self.routes.clone() }),
@@ -168,12 +184,16 @@ impl Listener {
         {
             rest = after;
             if signal == Signal::Call as u8 && self.answering.len() < MAX_ANSWERING {
-                let way = way(ticket, *call, self.handshakes.clone(), self.keepalive);
+                let keepalive = Keepalive::for_tunnel(&self.settings);
+                let way = way(ticket, *call, self.handshakes.clone(), keepalive);
                 if let Some(answer) = &self.answer_elsewhere {
                     answer(way);
                 } else {
                     self.answering.insert(parts.links.dial(vec![way]));
                 }
+            } else if signal == Signal::Heartbeat as u8 {
+                *heard_at = Some(now);
+                parts.links.tick_at(now + Keepalive::for_listener(&self.settings).limit());
             } else if signal == Signal::Replaced as u8 {
                 parts.links.abort(*link);
                 let cause = Error::new(
@@ -191,7 +211,11 @@ impl Listener {
         if let Stage::Connected { ticket, .. } = &self.stage {
             self.avoid.clone_from(&ticket.broker);
         }
-        let cause = cause.context(format_args!("the broker at {}", Printable(&self.avoid)));
+        let mut cause = cause.context(format_args!("the broker at {}", Printable(&self.avoid)));
+        if cause.kind() == ErrorKind::TimedOut {
+            // Those who wait for the registration go on waiting only through an outage.
+            cause = Error::new(ErrorKind::Unreachable, cause);
+        }
         self.rest(cause, Duration::ZERO, parts, now);
     }
 

@@ -2,11 +2,13 @@
 
 mod board;
 mod door;
+mod heartbeats;
 pub(crate) mod listener;
 mod splice;
 mod switch;
 
 use crate::resolver::{Enrolment, member};
+use crate::route::address::Advertised;
 use crate::route::{Hub, address, tcp};
 use crate::{Config, Error, Reactor, Result};
 use board::Board;
@@ -30,31 +32,29 @@ pub struct Broker {
 impl Broker {
     /// Returns once it has joined its cluster, or has found the control plane to be down.
     pub fn start(config: &Config) -> Result<Self> {
-        let (settings, reactor) = (&config.0, Reactor::for_server(config)?);
+        let settings = &config.0;
+        let reactor = Reactor::for_server(config)?;
         let (socket, bound) = tcp::listen(address::for_server(settings, DEFAULT_PORT)?)?;
-        let advertised =
-            settings.server.advertise.map_or_else(|| address::reachable(settings, bound), Ok)?;
+        let advertised = Advertised::of_server(settings, bound)?;
         let cores = reactor.doorbells().len();
         let board = Arc::new(Mutex::new(Board::new(settings.broker.clone(), reactor.doorbells())));
         let keyed = board.clone();
         let with_new_secret = move || {
             let secret = tautline_protocol::key::random::<32>();
             keyed.lock().add_secret(&secret);
-            Member { secret: secret.into(), ..member("broker", advertised) }
+            Member { secret: secret.into(), ..member("broker", advertised.address) }
         };
-        let (enrolment, lifetime) = (
-            Enrolment::start(settings, &reactor)?,
-            settings.broker.secret_lifetime.0.max(Duration::from_secs(1)),
-        );
+        let enrolment = Enrolment::start(settings, &reactor)?;
+        let lifetime = settings.broker.secret_lifetime.0.max(Duration::from_secs(1));
         enrolment.with(|enrolment| {
-            enrolment.join_repeatedly(lifetime, Box::new(with_new_secret), Instant::now())
+            enrolment.follow_address(advertised, Box::new(drop), Instant::now());
+            enrolment.join_repeatedly(lifetime, Box::new(with_new_secret), Instant::now());
         });
         tautline_identity::metrics::observe(&board);
         for core in 0..cores {
-            let (socket, board) = (
-                socket.try_clone().map_err(|cause| Error::io("cannot share the socket", cause))?,
-                board.clone(),
-            );
+            let socket =
+                socket.try_clone().map_err(|cause| Error::io("cannot share the socket", cause))?;
+            let board = board.clone();
             reactor.start(
                 core,
                 Box::new(move |owner| Box::new(Switch::new(board, core, owner, socket))),
@@ -73,6 +73,11 @@ impl Broker {
     pub fn drain(&self) {
         self.enrolment.leave(&self.reactor);
         self.board.lock().drain();
+    }
+
+    /// Applies to the connections that come from now on, and to the time that any may stall.
+    pub fn reload(&self, config: &Config) {
+        self.board.lock().settings = config.0.broker.clone();
     }
 
     /// The open tunnels.

@@ -2,18 +2,19 @@
 
 use super::board::{Board, Call, Mail};
 use super::door::Door;
+use super::heartbeats::Heartbeats;
 use super::splice::{Flow, Moved, Pipes};
 use crate::reactor::{Completion, Interest, Io, Next, Owner, Service, Token};
-use crate::route::tcp;
+use crate::route::{Keepalive, Watchdog, tcp};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, recv, send};
 use slotmap::{SecondaryMap, SlotMap};
 use std::collections::VecDeque;
+use std::num::NonZeroU16;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
-use tautline_identity::settings;
 use tautline_protocol::ticket::{Action, CallId, PACKET_BYTES, Packet, Signal, Status, Ticket};
 
 const PACKET_TIME: Duration = Duration::from_secs(1);
@@ -36,8 +37,8 @@ slotmap::new_key_type! {
 #[derive(Clone, Copy)]
 enum Held {
     Opening,
-    /// Its place on the board.
-    Listener(u32),
+    /// Its place on the board, and the seconds between its heartbeats.
+    Listener(u32, Option<NonZeroU16>),
     Tunnel(TunnelId, bool),
 }
 
@@ -56,7 +57,6 @@ struct Tunnel {
 
 pub(super) struct Switch {
     board: Arc<Mutex<Board>>,
-    settings: settings::Broker,
     core: usize,
     owner: Owner,
     /// The listening socket, of which the first run makes the door.
@@ -71,6 +71,8 @@ pub(super) struct Switch {
     unsent: ahash::AHashMap<Token, Vec<u8>>,
     tunnels: SlotMap<TunnelId, Tunnel>,
     pipes: Pipes,
+    heartbeats: Heartbeats,
+    watchdog: Watchdog,
     housekeeping_at: Option<Instant>,
     complained_at: Option<Instant>,
     // What completions have left for `run`.
@@ -89,41 +91,41 @@ fn say(socket: BorrowedFd<'_>, bytes: &[u8]) -> bool {
     send(socket, bytes, SendFlags::NOSIGNAL) == Ok(bytes.len())
 }
 
+fn encode(signal: Signal, call: CallId) -> impl Iterator<Item = u8> {
+    std::iter::once(signal as u8).chain(call)
+}
+
 /// Closing over unread bytes would reset the connection, and the reason could be lost with it.
 fn refuse(socket: BorrowedFd<'_>, status: Status) {
-    Status::check(status as u8)
-        .err()
-        .into_iter()
-        .for_each(|refusal| tautline_identity::metrics::refused(refusal.code()));
+    if let Err(refusal) = Status::check(status as u8) {
+        tautline_identity::metrics::refused(refusal.code());
+    }
     let _ = recv(socket, &mut [0; 4096], RecvFlags::empty());
     say(socket, &[status as u8]);
 }
 
 impl Switch {
     pub fn new(board: Arc<Mutex<Board>>, core: usize, owner: Owner, socket: OwnedFd) -> Self {
-        let settings = board.lock().settings.clone();
-        let (door, held, opening, arrivals, calls, tunnels, pipes, housekeeping_at, complained_at) =
-            Default::default();
-        let (unsent, readable, ended, movable) = Default::default();
         Self {
             board,
-            settings,
             core,
             owner,
             socket: Some(socket),
-            door,
-            held,
-            opening,
-            arrivals,
-            calls,
-            tunnels,
-            pipes,
-            housekeeping_at,
-            complained_at,
-            unsent,
-            readable,
-            ended,
-            movable,
+            door: None,
+            held: SecondaryMap::new(),
+            opening: ahash::AHashMap::new(),
+            arrivals: VecDeque::new(),
+            calls: VecDeque::new(),
+            unsent: ahash::AHashMap::new(),
+            tunnels: SlotMap::with_key(),
+            pipes: Pipes::default(),
+            heartbeats: Heartbeats::default(),
+            watchdog: Watchdog::default(),
+            housekeeping_at: None,
+            complained_at: None,
+            readable: Vec::new(),
+            ended: Vec::new(),
+            movable: Vec::new(),
         }
     }
 
@@ -136,7 +138,7 @@ impl Switch {
 
     fn close(&mut self, io: &mut dyn Io, token: Token) {
         match self.held.remove(token) {
-            Some(Held::Listener(place)) => self.board.lock().unlisten(place, self.core, token),
+            Some(Held::Listener(place, _)) => self.board.lock().unlisten(place, self.core, token),
             _ => drop(self.opening.remove(&token)),
         }
         io.close(token);
@@ -189,33 +191,75 @@ impl Switch {
         now: Instant,
     ) -> Result<(), Status> {
         self.board.lock().admit(packet, now_seconds())?;
-        let is_listener = packet.ticket.action == Action::Listen;
-        tcp::keep_alive(io.fd(token), self.settings.keepalive.0, is_listener);
-        if !is_listener {
-            // It leaves this core's driver, for the board and then for whichever core is next.
-            let socket = io
-                .fd(token)
-                .try_clone_to_owned()
-                .inspect_err(|cause| self.complain("open tunnels", cause, now));
-            let (socket, mut board) = (socket.map_err(|_| Status::Unavailable)?, self.board.lock());
-            return match packet.ticket.action {
-                Action::Call => {
-                    board.call(packet, socket, now).map(|call| self.calls.push_back(call))
-                }
-                _ => board.answer(packet, socket),
-            };
+        if packet.ticket.action == Action::Listen {
+            return self.hold_listener(io, token, packet, now);
         }
+        // It leaves this core's driver, for the board and then for whichever core is next.
+        let socket = io.fd(token).try_clone_to_owned().map_err(|cause| {
+            self.complain("open tunnels", cause, now);
+            Status::Unavailable
+        })?;
         let mut board = self.board.lock();
-        let (place, keys) = (board.listen(packet, self.core, token)?, board.keys.clone());
+        match packet.ticket.action {
+            Action::Call => board.call(packet, socket, now).map(|call| self.calls.push_back(call)),
+            _ => board.answer(packet, socket),
+        }
+    }
+
+    fn hold_listener(
+        &mut self,
+        io: &mut dyn Io,
+        token: Token,
+        packet: &Packet,
+        now: Instant,
+    ) -> Result<(), Status> {
+        let mut board = self.board.lock();
+        let place = board.listen(packet, self.core, token)?;
+        let keys = board.keys.clone();
+        let keepalive = Keepalive::for_listener(&board.settings);
         drop(board);
+        let own_seconds = keepalive.idle.as_secs().try_into().unwrap_or(u16::MAX);
+        let seconds = NonZeroU16::new(packet.heartbeat_seconds().min(own_seconds));
         self.opening.remove(&token);
-        self.held.insert(token, Held::Listener(place));
-        let answer_ticket =
-            keys[0].seal(&Ticket { action: Action::Answer, ..packet.ticket.clone() });
+        self.held.insert(token, Held::Listener(place, seconds));
+        let mut answer = vec![Status::Accepted as u8];
+        answer.extend(keys[0].seal(&Ticket { action: Action::Answer, ..packet.ticket.clone() }));
+        if seconds.is_some() {
+            answer.extend(encode(Signal::Heartbeat, CallId::default()));
+            self.heartbeats.start(now);
+            tcp::set_send_timeout(io.fd(token), keepalive.grace);
+        } else {
+            keepalive.apply(io.fd(token));
+            tcp::set_send_timeout(io.fd(token), keepalive.limit());
+        }
         io.receive(token, true);
-        say(io.fd(token), &[&[Status::Accepted as u8][..], &answer_ticket].concat())
-            .then_some(())
-            .ok_or(Status::Unavailable)
+        if say(io.fd(token), &answer) { Ok(()) } else { Err(Status::Unavailable) }
+    }
+
+    fn queue_heartbeats(&mut self, now: Instant) {
+        let listeners = self.held.iter().filter_map(|(token, held)| match held {
+            Held::Listener(_, seconds) => Some((token, (*seconds)?)),
+            _ => None,
+        });
+        for token in self.heartbeats.due(listeners, now) {
+            self.unsent
+                .entry(token)
+                .or_default()
+                .extend(encode(Signal::Heartbeat, CallId::default()));
+        }
+    }
+
+    fn cut_dead_tunnels(&mut self, io: &mut dyn Io, now: Instant) {
+        let limit = Keepalive::for_tunnel(&self.board.lock().settings).limit();
+        while let Some((token, _)) =
+            self.watchdog.next_dead(io, |token| self.held.get(token).map(|_| limit), now)
+        {
+            if let Held::Tunnel(id, _) = self.held[token] {
+                let peer = tcp::peer_address(io.fd(token));
+                tracing::warn!("cut a tunnel whose end at {peer} was silent for {limit:?}");
+                self.end_tunnel(io, id, true);
+            }
+        }
     }
 
     fn send_signals(&mut self, io: &mut dyn Io) {
@@ -226,7 +270,10 @@ impl Switch {
             match send(io.fd(token), bytes, SendFlags::NOSIGNAL) {
                 Ok(sent) => drop(bytes.drain(..sent)),
                 Err(Errno::AGAIN | Errno::INTR) if bytes.len() < MAX_UNSENT_BYTES => {}
-                Err(_) => (self.ended.push(token), bytes.clear()).0,
+                Err(_) => {
+                    self.ended.push(token);
+                    bytes.clear();
+                }
             }
             if !bytes.is_empty() {
                 io.watch(token, Interest::Write);
@@ -235,13 +282,10 @@ impl Switch {
         });
     }
 
-    fn read_mail(&mut self, io: &mut dyn Io, mail: Mail) {
+    fn read_mail(&mut self, io: &mut dyn Io, mail: Mail, now: Instant) {
         match mail {
             Mail::Signal(token, signal, call) if self.held.contains_key(token) => {
-                self.unsent
-                    .entry(token)
-                    .or_default()
-                    .extend([signal as u8].into_iter().chain(call));
+                self.unsent.entry(token).or_default().extend(encode(signal, call));
                 self.ended.extend((signal == Signal::Replaced).then_some(token));
             }
             Mail::Signal(..) => {}
@@ -255,6 +299,11 @@ impl Switch {
                     ends.into_iter().flatten().for_each(|token| io.close(token));
                     return self.board.lock().end_tunnel(identity);
                 };
+                let keepalive = Keepalive::for_tunnel(&self.board.lock().settings);
+                for token in [caller, listener] {
+                    keepalive.apply(io.fd(token));
+                    self.watchdog.watch(token, keepalive.limit(), now);
+                }
                 let id = self.tunnels.insert(Tunnel {
                     ends: [caller, listener],
                     flows: Default::default(),
@@ -270,7 +319,7 @@ impl Switch {
                 let listeners = self
                     .held
                     .iter()
-                    .filter(|(_, held)| matches!(held, Held::Listener(_)))
+                    .filter(|(_, held)| matches!(held, Held::Listener(..)))
                     .map(|(token, _)| token);
                 self.ended.extend(listeners.chain(self.door.take().map(|door| door.token)));
             }
@@ -279,7 +328,8 @@ impl Switch {
 
     /// Gives when to pump again, if the driver will not say.
     fn move_bytes(&mut self, io: &mut dyn Io, now: Instant) -> Option<Instant> {
-        let (count, mut again) = (self.movable.len(), None);
+        let count = self.movable.len();
+        let mut again = None;
         for at in 0..count {
             let (id, side) = self.movable[at];
             let Some(tunnel) = self.tunnels.get_mut(id) else { continue };
@@ -295,7 +345,10 @@ impl Switch {
                 }
                 Moved::Settled => {}
                 Moved::Broken => self.end_tunnel(io, id, true),
-                Moved::More => (self.movable.push((id, side)), again = Some(now)).0,
+                Moved::More => {
+                    self.movable.push((id, side));
+                    again = Some(now);
+                }
                 Moved::NoPipe => {
                     self.complain("move some tunnels", "descriptors have run out", now);
                     self.movable.push((id, side));
@@ -339,7 +392,7 @@ impl Switch {
     }
 
     fn keep_house(&mut self, io: &mut dyn Io, now: Instant) {
-        let timeout = self.settings.write_timeout.0;
+        let timeout = self.board.lock().settings.write_timeout.0;
         let stalled = |tunnel: &Tunnel| {
             tunnel
                 .flows
@@ -379,9 +432,13 @@ impl Service for Switch {
         }
         match (self.held.get(token), completion) {
             (Some(Held::Opening), _) => self.readable.push(token),
-            (Some(Held::Listener(_)), Completion::Ready(Interest::Write)) => {}
+            (Some(Held::Listener(..)), Completion::Ready(Interest::Write)) => {}
+            (Some(Held::Listener(..)), Completion::Ended(Err(cause))) => {
+                tracing::info!("lost a listener: {cause}");
+                self.ended.push(token);
+            }
             // A listener has nothing to say.
-            (Some(Held::Listener(_)), _) => self.ended.push(token),
+            (Some(Held::Listener(..)), _) => self.ended.push(token),
             (Some(&Held::Tunnel(id, side)), Completion::Ready(interest)) => {
                 self.movable.push((id, usize::from(side != (interest == Interest::Write))))
             }
@@ -403,7 +460,13 @@ impl Service for Switch {
         if !self.readable.is_empty() || !mail.is_empty() {
             self.housekeeping_at.get_or_insert(now + HOUSEKEEPING);
         }
-        mail.into_iter().for_each(|mail| self.read_mail(io, mail));
+        for mail in mail {
+            self.read_mail(io, mail, now);
+        }
+        self.queue_heartbeats(now);
+        if self.watchdog.next_check().is_some_and(|at| at <= now) {
+            self.cut_dead_tunnels(io, now);
+        }
         self.send_signals(io);
         while let Some(token) = self.readable.pop() {
             self.read_packet(io, token, now);
@@ -417,18 +480,16 @@ impl Service for Switch {
                 .give_up(&call)
                 .inspect(|socket| refuse(socket.as_fd(), Status::NoAnswer));
         }
-        let (pump_at, expiry) = (self.move_bytes(io, now), self.expire_openings(io, now));
+        let pump_at = self.move_bytes(io, now);
+        let expiry = self.expire_openings(io, now);
         if self.housekeeping_at.is_some_and(|at| at <= now) {
             self.keep_house(io, now);
         }
         let has_room = self.opening.len() < MAX_OPENING;
         let accept_at = self.door.as_ref().and_then(|door| door.due).filter(|_| has_room);
         let call_deadline = self.calls.front().map(|&(_, deadline)| deadline);
-        Next::At(
-            [pump_at, expiry, call_deadline, accept_at, self.housekeeping_at]
-                .into_iter()
-                .flatten()
-                .min(),
-        )
+        let liveness = [self.heartbeats.next_round, self.watchdog.next_check()];
+        let work = [pump_at, expiry, call_deadline, accept_at, self.housekeeping_at];
+        Next::At(work.into_iter().chain(liveness).flatten().min())
     }
 }

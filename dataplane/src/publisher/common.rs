@@ -6,6 +6,7 @@
 use super::flow::Progress;
 use super::inbox::Inbox;
 use super::registration::Registration;
+use super::shard::Quotas;
 use crate::route::Hub;
 use crate::{Error, Path, Result};
 use ahash::AHashSet;
@@ -15,7 +16,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Instant;
-use tautline_identity::settings;
+use tautline_identity::metrics;
+use tautline_identity::settings::{self, Settings};
 use tautline_protocol::stamp::Stamp;
 use tautline_session::generations::Generations;
 use tautline_session::log::Log;
@@ -35,6 +37,7 @@ pub(super) struct Common {
     pub inbox: Inbox,
     pub defaults: Mutex<Defaults>,
     pub totals: Totals,
+    pub quotas: Quotas,
     pub settings: settings::Publisher,
     /// It is an edge's mirror, so its names are not its own to register.
     pub is_mirror: bool,
@@ -60,10 +63,11 @@ pub(super) struct Totals {
     pub partial_bytes: AtomicUsize,
     /// Calls from a broker that are being answered.
     pub answering: AtomicUsize,
+    pub evictions: AtomicUsize,
 }
 
 impl Common {
-    pub fn new(settings: settings::Publisher, cores: usize, first: Stamp, is_mirror: bool) -> Self {
+    pub fn new(settings: &Settings, cores: usize, first: Stamp, is_mirror: bool) -> Self {
         let (table, log) = Table::new(first);
         Self {
             log,
@@ -74,7 +78,8 @@ impl Common {
             inbox: Inbox::default(),
             defaults: Mutex::default(),
             totals: Totals::default(),
-            settings,
+            quotas: Quotas::new(settings),
+            settings: settings.publisher.clone(),
             is_mirror,
             registration: OnceLock::new(),
             is_closed: AtomicBool::new(false),
@@ -94,6 +99,11 @@ impl Common {
         if let Some(registration) = self.registration() {
             registration.post(task);
         }
+    }
+
+    pub fn count_evictions(&self, count: usize) {
+        self.totals.evictions.fetch_add(count, Relaxed);
+        metrics::EVICTIONS.add(count);
     }
 
     pub fn check_open(&self) -> Result<()> {

@@ -82,7 +82,7 @@ impl Cores {
             return Err(Error::new(ErrorKind::Config, cause));
         }
         let doorbells = reactor.doorbells();
-        let common = Arc::new(Common::new(own.clone(), doorbells.len(), first, is_mirror));
+        let common = Arc::new(Common::new(settings, doorbells.len(), first, is_mirror));
         let start_shard = |core: usize| {
             Hub::start_on(&doorbells[core..=core], Shard::new(common.clone(), core, reactor))
         };

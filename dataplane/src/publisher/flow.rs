@@ -11,7 +11,6 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, fence};
 use std::task::Waker;
 use std::time::{Duration, Instant};
-use tautline_identity::metrics;
 use tautline_session::paged::IdSet;
 
 /// The offset and the ceiling of a core that has no subscriptions, and so does not follow.
@@ -34,6 +33,8 @@ pub(super) struct Stall {
     state: AtomicU8,
     /// It has drained a little: enough for a flush to pass, though not to be worth waking one.
     pub is_below_limit: AtomicBool,
+    /// When a flush last took that room, in nanoseconds after `since`. Zero if none has.
+    refilled_after: AtomicU64,
 }
 
 impl Stall {
@@ -48,7 +49,20 @@ impl Stall {
             since: Instant::now(),
             state,
             is_below_limit: AtomicBool::new(false),
+            refilled_after: AtomicU64::new(0),
         })
+    }
+
+    pub fn note_full(&self) {
+        if self.is_below_limit.load(SeqCst) {
+            self.refilled_after.store(self.since.elapsed().as_nanos().max(1) as u64, SeqCst);
+            self.is_below_limit.store(false, SeqCst);
+        }
+    }
+
+    fn has_had_room_since(&self, time: Instant) -> bool {
+        let nanos = self.refilled_after.load(SeqCst);
+        nanos > 0 && self.since + Duration::from_nanos(nanos) > time
     }
 
     pub fn is_full(&self) -> bool {
@@ -218,13 +232,19 @@ impl Wait {
         let stalls = progress.stalls.load();
         for stall in stalls.iter().filter(|stall| stall.is_full() && concerns(core, stall)) {
             let now = Instant::now();
-            let deadline = stall.since.max(*self.since.get_or_insert(now)) + self.timeout;
+            let waiting_since = *self.since.get_or_insert(now);
+            // Another thread took the room that this one was waiting for.
+            if stall.has_had_room_since(waiting_since) {
+                continue;
+            }
+            let deadline = stall.since.max(waiting_since) + self.timeout;
             if now < deadline {
                 return Some(deadline.min(now + RETRY));
             }
             if stall.end() {
-                self.count_evictions(1);
-                let (link, timeout) = (stall.link, self.timeout);
+                self.count_evictions(cores, 1);
+                let link = stall.link;
+                let timeout = self.timeout;
                 cores.shards[core].post(move |shard, _| shard.evict(link, timeout));
             }
         }
@@ -248,7 +268,7 @@ impl Wait {
                 tracing::warn!(
                     "core {core} of a publisher stands still; its subscribers are evicted"
                 );
-                self.count_evictions(progress.sessions.load(Relaxed));
+                self.count_evictions(cores, progress.sessions.load(Relaxed));
             }
             cores.shards[core].alert();
             return None;
@@ -262,9 +282,9 @@ impl Wait {
         Some(if now < deadline { deadline.min(now + RETRY) } else { now + RETRY })
     }
 
-    fn count_evictions(&mut self, count: usize) {
+    fn count_evictions(&mut self, cores: &Cores, count: usize) {
         self.evicted += count;
-        metrics::EVICTIONS.add(count);
+        cores.common.count_evictions(count);
     }
 }
 

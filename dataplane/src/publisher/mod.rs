@@ -7,6 +7,7 @@ mod batch;
 mod client;
 mod common;
 mod cores;
+mod direct;
 mod events;
 mod flow;
 mod inbox;
@@ -49,7 +50,6 @@ pub struct Publisher(Arc<Shared>);
 struct Shared {
     cores: Cores,
     reactor: Reactor,
-    address: Option<SocketAddr>,
     flush_timeout: Duration,
     descriptor: OnceLock<Descriptor>,
 }
@@ -82,20 +82,25 @@ impl Publisher {
         let incarnation = u64::from_le_bytes(key::random()).max(1);
         let first = Stamp { incarnation, offset: 1, nanos: 0 };
         let cores = Cores::start(settings, reactor, first, false)?;
-        let address = reach::start(settings, reactor, &cores)
+        reach::start(settings, reactor, &cores)
             .inspect_err(|_| cores.registration.with(|registration| registration.finish()))?;
         Ok(Self(Arc::new(Shared {
             cores,
             reactor: reactor.clone(),
-            address,
             flush_timeout: settings.publisher.flush_timeout.0,
             descriptor: OnceLock::new(),
         })))
     }
 
-    /// The address at which subscribers reach it directly, if it listens on one.
+    /// The address at which subscribers reach it directly, if it listens on one. It changes when the
+    /// host's address does, and is absent while an advertised name has yet to resolve.
     pub fn address(&self) -> Option<SocketAddr> {
-        self.0.address
+        self.0.cores.registration.with(|registration| registration.direct.as_ref()?.address)
+    }
+
+    /// How many subscribers it has given up so far, because they stayed full or their host fell silent.
+    pub fn evictions(&self) -> usize {
+        self.0.cores.common.totals.evictions.load(Relaxed)
     }
 
     /// Publishes `path` with its first value.

@@ -1,13 +1,13 @@
 //! Making a publisher reachable by the route that its settings name.
 
 use super::cores::{Cores, Shards};
+use super::direct::Direct;
 use super::registration::Registration;
 use super::uplink::Uplink;
 use crate::broker::listener::Listener;
 use crate::relay::receiver::{self, Owned};
-use crate::route::{self, Handshakes, Hub, address, shm, tcp};
+use crate::route::{self, Handshakes, Hub, shm};
 use crate::{Reactor, Result, Route};
-use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Instant;
@@ -16,12 +16,7 @@ use tautline_protocol::key::SecretKey;
 use tautline_protocol::message::control::Routes;
 use tautline_protocol::message::hello::Purpose;
 
-/// Gives the address that it advertises, if it listens.
-pub(super) fn start(
-    settings: &Settings,
-    reactor: &Reactor,
-    cores: &Cores,
-) -> Result<Option<SocketAddr>> {
+pub(super) fn start(settings: &Settings, reactor: &Reactor, cores: &Cores) -> Result<()> {
     let key =
         cores.registration.with(|registration| registration.directory.credentials.key.clone());
     let handshakes = route::handshakes(settings, Purpose::Session, key.clone())?;
@@ -31,29 +26,33 @@ pub(super) fn start(
         service_principal: settings.identity.service_principal.clone().unwrap_or_default(),
         ..Routes::default()
     };
-    let mut advertised = None;
+    let now = Instant::now();
     let is_direct = matches!(via, Route::Tcp | Route::Shm);
     if is_direct || via != Route::Edge && settings.publisher.listen.is_some() {
-        let (socket, bound) = tcp::listen(address::for_publisher(settings)?)?;
-        routes.tcp = advertised.insert(address::advertised(settings, bound)?).to_string();
-        listen(cores, socket, Route::Tcp, handshakes.clone());
+        let acceptor = cores.shards.acceptor(Route::Tcp, handshakes.clone());
+        let (mut direct, socket) = Direct::new(settings, acceptor)?;
+        let found = direct.look_up()?;
         if settings.publisher.shm {
             routes.shm = listen_on_this_host(settings, cores, key)?;
         }
+        cores.registration.with(|registration| {
+            let (.., mut parts) = registration.parts();
+            direct.start(socket, is_direct.then(|| routes.clone()), found, &mut parts, now);
+            // A replica may have answered already.
+            direct.follow_host(&mut parts, now);
+            registration.direct = Some(direct);
+        });
     }
     if via == Route::Relay {
         let registration = cores.registration.clone();
         let node = RelayNode { registration, shards: cores.shards.clone(), routes, handshakes };
-        receiver::start(settings, reactor, Box::new(node))?;
-        return Ok(advertised);
+        return receiver::start(settings, reactor, Box::new(node));
     }
-    let now = Instant::now();
     cores.registration.with(|registration| match via {
         Route::Broker => {
             let shards = cores.shards.clone();
-            let keepalive = settings.broker.keepalive.0;
             let listener =
-                Listener::new(routes, handshakes, keepalive, &mut registration.links, now);
+                Listener::new(routes, handshakes, &settings.broker, &mut registration.links, now);
             registration.listener = Some(listener.answering_with(move |way| {
                 shards.next().post(|shard, _| shard.answer_call(way));
             }));
@@ -62,14 +61,9 @@ pub(super) fn start(
             registration.uplink = Some(Uplink::new(cores.shards[0].clone(), now));
             registration.links.tick_at(now);
         }
-        _ => registration.registrar.set_routes(Ok(routes), &mut registration.links),
+        _ => {}
     });
-    Ok(advertised)
-}
-
-fn listen(cores: &Cores, socket: OwnedFd, route: Route, handshakes: Handshakes) {
-    let acceptor = cores.shards.acceptor(route, handshakes);
-    cores.registration.with(|registration| registration.links.listen_for(socket, acceptor));
+    Ok(())
 }
 
 /// Gives the name of its Unix socket, which is empty if it cannot have one.
@@ -77,7 +71,8 @@ fn listen_on_this_host(settings: &Settings, cores: &Cores, key: SecretKey) -> Re
     match shm::listen() {
         Ok((socket, name)) => {
             let handshakes = route::handshakes_at(name.clone(), settings, Purpose::Session, key)?;
-            listen(cores, socket, Route::Shm, handshakes);
+            let acceptor = cores.shards.acceptor(Route::Shm, handshakes);
+            cores.registration.with(|registration| registration.links.listen_for(socket, acceptor));
             Ok(name)
         }
         Err(cause) => {

@@ -3,11 +3,13 @@
 
 use super::common::Common;
 use super::cores::Shards;
+use super::direct::Direct;
 use super::uplink::Uplink;
 use crate::broker::listener::{Listener, Parts};
 use crate::pending::Promise;
+use crate::reactor::workers;
 use crate::resolver::{Directory, Notice, Registrar};
-use crate::route::{LinkId, Links, Opened, Role};
+use crate::route::{LinkId, Links, Opened, Role, address};
 use crate::{Error, ErrorKind, Path, Result};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -27,6 +29,8 @@ pub(super) struct Registration {
     pub directory: Directory,
     pub registrar: Registrar,
     pub shards: Shards,
+    /// Its own port, if it listens.
+    pub direct: Option<Direct>,
     /// Its place at a broker, if it is reached through one.
     pub listener: Option<Listener>,
     /// Its link to an edge, if it publishes through one.
@@ -73,6 +77,7 @@ impl Registration {
             directory,
             registrar: Registrar::new(now),
             shards: start(),
+            direct: None,
             listener: None,
             uplink: None,
             common,
@@ -90,6 +95,26 @@ impl Registration {
             registrar: &mut self.registrar,
         };
         (self.listener.as_mut(), self.uplink.as_mut(), parts)
+    }
+
+    fn with_direct(&mut self, work: impl FnOnce(&mut Direct, &mut Parts<'_>)) {
+        let is_leaving = self.is_leaving();
+        let Self { direct: Some(direct), links, directory, registrar, .. } = self else { return };
+        if !is_leaving {
+            work(direct, &mut Parts { links, directory, registrar });
+        }
+    }
+
+    fn look_up_advertised_name(&mut self, now: Instant) {
+        let due = self.direct.as_mut().and_then(|direct| direct.due_lookup(&mut self.links, now));
+        let Some(name) = due else { return };
+        let common = self.common.clone();
+        workers::LOOKUPS.spawn(move || {
+            let found = address::resolve_as_others_do(&name);
+            common.tell_registration(|registration, now| {
+                registration.with_direct(|direct, parts| direct.looked_up(found, parts, now));
+            });
+        });
     }
 
     /// An edge would only ignore such a path.
@@ -273,9 +298,9 @@ impl Role for Registration {
         &mut self.links
     }
 
-    fn opened(&mut self, link: LinkId, _: Opened, now: Instant) {
+    fn opened(&mut self, link: LinkId, opened: Opened, now: Instant) {
         if self.directory.owns(link) {
-            self.directory.opened(link, &mut self.links, now);
+            self.directory.opened(link, &opened, &mut self.links, now);
         }
     }
 
@@ -307,6 +332,7 @@ impl Role for Registration {
             _ => {}
         }
         self.directory.tick(&mut self.links, now);
+        self.look_up_advertised_name(now);
         let names = self.common.table.lock().ids.len();
         self.registrar.drop_laggards(names, &mut self.directory, &mut self.links, now);
         self.registrar.dirty = true;
@@ -323,6 +349,7 @@ impl Role for Registration {
     fn work(&mut self, now: Instant) {
         while let Some(notice) = self.directory.notices.pop_front() {
             if let Notice::Up(_) = notice {
+                self.with_direct(|direct, parts| direct.follow_host(parts, now));
                 for shard in self.shards.iter() {
                     shard.post(|shard, now| shard.sweep_by(now));
                 }
@@ -348,6 +375,8 @@ impl Role for Registration {
     }
 
     fn report(&self, page: &mut Page) {
+        self.directory.report(page);
+        self.registrar.report(page);
         if let Some(uplink) = &self.uplink {
             uplink.report(page);
         }

@@ -47,6 +47,8 @@ pub(super) struct Lanes {
 pub(super) enum Heard {
     Nothing,
     Data,
+    /// The lane in use has answered a probe.
+    Alive,
     /// Data now takes another lane.
     Moved,
     /// The receiver has forgotten this session.
@@ -214,7 +216,13 @@ impl Lanes {
             self.heard_at = now;
             self.is_outdated = at > 0 && self.lanes[at - 1].hop.id != id;
         }
-        if moves { Heard::Moved } else { Heard::Nothing }
+        if moves {
+            Heard::Moved
+        } else if at == self.active {
+            Heard::Alive
+        } else {
+            Heard::Nothing
+        }
     }
 }
 

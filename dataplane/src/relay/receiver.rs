@@ -135,11 +135,17 @@ impl Receiver {
         }
         let session = self.sessions.get_mut(&head.requester)?;
         if is_newer(head.counter(), session.counter) {
-            (session.counter, session.heard_at) = (head.counter(), now);
-            if (!head.is_probe() || head.next[2] == 1)
-                && std::mem::replace(&mut session.way, way) != way
-            {
-                session.stream.iter_mut().for_each(|(stream, _)| stream.rerouted());
+            session.counter = head.counter();
+            session.heard_at = now;
+            let is_in_use = !head.is_probe() || head.next[2] == 1;
+            let has_moved = is_in_use && std::mem::replace(&mut session.way, way) != way;
+            if let Some((stream, _)) = &mut session.stream {
+                if has_moved {
+                    stream.rerouted();
+                }
+                if is_in_use && head.is_probe() {
+                    stream.route_works(now);
+                }
                 session.due = Some(now);
             }
         }
@@ -165,7 +171,14 @@ impl Receiver {
     fn drive(&mut self, io: &mut dyn Io, stopping: bool, now: Instant) -> Option<Instant> {
         let (port, receiver) = (self.port.as_ref()?, self.sponsorship.id);
         self.sessions.retain(|&requester, session| {
-            let mut is_over = stopping || session.heard_at + self.silence <= now;
+            let is_silent = session.heard_at + self.silence <= now;
+            if is_silent && session.stream.is_some() {
+                tracing::warn!(
+                    "lost a subscriber behind a relay: it was silent for {:?}",
+                    self.silence
+                );
+            }
+            let mut is_over = stopping || is_silent;
             if !is_over && session.due.take_if(|at| *at <= now).is_none() {
                 return true;
             }
@@ -229,14 +242,14 @@ impl Service for Receiver {
             });
             self.port = Some(port);
         }
-        let (beat_at, mut stopping) = (self.sponsorship.tick(self.port.as_ref(), now), false);
-        self.sponsorship
-            .news
-            .take()
-            .into_iter()
-            .for_each(|news| self.publisher.reachable(news.map(|()| self.sponsorship.id)));
+        let beat_at = self.sponsorship.tick(self.port.as_ref(), now);
+        if let Some(news) = self.sponsorship.take_news() {
+            self.publisher.reachable(news.map(|()| self.sponsorship.id));
+        }
+        let mut stopping = false;
         if self.housekeeping_at <= now {
-            (self.housekeeping_at, stopping) = (now + HOUSEKEEPING, self.publisher.has_stopped());
+            self.housekeeping_at = now + HOUSEKEEPING;
+            stopping = self.publisher.has_stopped();
             self.book.sweep(clock_ms() / 1000);
         }
         let due = self.drive(io, stopping, now);

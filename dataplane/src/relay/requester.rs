@@ -121,6 +121,7 @@ impl Requester {
                 &mut self.stream,
             ) {
                 (Heard::Data, Some(stream)) => stream.received(payload, now),
+                (Heard::Alive, Some(stream)) => stream.route_works(now),
                 (Heard::Moved, Some(stream)) => stream.rerouted(),
                 (heard, _) => is_forgotten |= heard == Heard::NewSession,
             }

@@ -7,15 +7,17 @@ use super::xdp::{Forwarder, Tally};
 use super::{clock_ms, digest};
 use crate::reactor::{Completion, Io, Next, Owner, Service, Token};
 use crate::resolver::{Enrolment, member};
-use crate::route::{Hub, address};
-use crate::{Config, Error, Reactor, Result};
+use crate::route::Hub;
+use crate::route::address::{self, Advertised};
+use crate::{Config, Error, ErrorKind, Reactor, Result};
 use parking_lot::Mutex;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tautline_ebpf::packet::{Address, Head, kind};
 use tautline_ebpf::rule::{self, Neighbour, Outcome};
 use tautline_identity::metrics::{self, Page};
+use tautline_identity::settings::{self, Settings};
 use tautline_protocol::message::control::Query;
 
 const DEFAULT_PORT: u16 = 4749;
@@ -24,8 +26,19 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 /// A running relay. Dropping it leaves the cluster and detaches its XDP program.
 pub struct Relay {
     address: SocketAddr,
+    /// Whether it was started without a sponsor.
+    is_root: bool,
+    changes: Arc<Mutex<Changes>>,
     enrolment: Arc<Hub<Enrolment>>,
     reactor: Reactor,
+}
+
+/// What other threads have left for the forwarding service.
+#[derive(Default)]
+struct Changes {
+    /// The host's new address.
+    address: Option<IpAddr>,
+    sponsors: Option<Vec<String>>,
 }
 
 /// What the metrics read.
@@ -35,60 +48,92 @@ struct Shared {
     tally: Tally,
     /// The neighbours and the pending requests, at the last sweep.
     entries: [usize; 2],
+    lacks_sponsor: bool,
+    lacks_port: bool,
+}
+
+/// Answers must leave from the address that was asked, so a relay binds to just one.
+fn address_to_bind(settings: &Settings, listen: SocketAddr) -> Result<SocketAddr> {
+    let is_own = |given: &SocketAddr| std::net::UdpSocket::bind((given.ip(), 0)).is_ok();
+    match settings.server.advertise.filter(|given| listen.ip().is_unspecified() && is_own(given)) {
+        Some(given) => Ok((given.ip(), listen.port()).into()),
+        None => address::reachable(settings, listen),
+    }
+}
+
+fn bind(own: SocketAddr) -> Result<Port> {
+    Port::bind(own).map_err(|cause| Error::io(format_args!("cannot listen on UDP {own}"), cause))
+}
+
+/// The tables are XDP's own where that is in use.
+fn start_tables(settings: &settings::Relay, own: SocketAddr) -> Result<(Option<Forwarder>, Book)> {
+    Ok(match Forwarder::start(settings, own)? {
+        Some((forwarder, book)) => (Some(forwarder), book),
+        None => (None, Book::in_memory(settings.neighbours as usize, settings.pending as usize)),
+    })
 }
 
 impl Relay {
     /// Returns once it has joined its cluster, or has found the control plane to be down.
     pub fn start(config: &Config) -> Result<Self> {
-        let (settings, reactor) = (&config.0, Reactor::threaded(config)?);
-        // Answers must leave from the address that was asked, so it binds to just one.
+        let settings = &config.0;
+        let reactor = Reactor::threaded(config)?;
         let listen = address::for_server(settings, DEFAULT_PORT)?;
-        let advertised = settings.server.advertise.filter(|given| {
-            listen.ip().is_unspecified() && std::net::UdpSocket::bind((given.ip(), 0)).is_ok()
-        });
-        let own = advertised.map_or_else(
-            || address::reachable(settings, listen),
-            |given| Ok((given.ip(), listen.port()).into()),
-        )?;
-        let port = Port::bind(own)
-            .map_err(|cause| Error::io(format_args!("cannot listen on UDP {own}"), cause))?;
+        let port = bind(address_to_bind(settings, listen)?)?;
         let own = port.own;
-        let (forwarder, book) = match Forwarder::start(&settings.relay, own)? {
-            Some((forwarder, book)) => (Some(forwarder), book),
-            None => (
-                None,
-                Book::in_memory(
-                    settings.relay.neighbours as usize,
-                    settings.relay.pending as usize,
-                ),
-            ),
+        let (forwarder, book) = start_tables(&settings.relay, own)?;
+
+        let enrolment = Enrolment::start(settings, &reactor)?;
+        let now = Instant::now();
+        let changes = Arc::<Mutex<Changes>>::default();
+        let on_move = {
+            let changes = changes.clone();
+            let doorbell = reactor.doorbells()[0].clone();
+            move |moved: SocketAddr| {
+                changes.lock().address = Some(moved.ip());
+                doorbell.ring();
+            }
         };
-        let (enrolment, now) = (Enrolment::start(settings, &reactor)?, Instant::now());
+        let bound = SocketAddr::new(listen.ip(), own.port());
+        let advertised = Advertised::starting_at(settings, bound, own);
         enrolment.with(|enrolment| {
-            enrolment
-                .stand(Query::Join(member("relay", settings.server.advertise.unwrap_or(own))), now)
+            enrolment.follow_address(advertised, Box::new(on_move), now);
+            enrolment.stand(Query::Join(member("relay", advertised.address)), now);
         });
-        let sponsorship = Sponsorship::new(
-            settings,
-            enrolment.clone(),
-            &reactor,
-            settings.relay.sponsor.0.is_empty(),
-        )?;
+        let is_root = settings.relay.sponsor.0.is_empty();
+        let sponsorship = Sponsorship::new(settings, enrolment.clone(), &reactor, is_root)?;
         sponsorship.attach(0, now);
+
         let shared = Arc::new(Mutex::new(Shared { forwarder, ..Shared::default() }));
         metrics::observe(&shared);
-        let forwarding = move |owner| Forwarding {
-            owner,
-            port: Some(port),
-            sponsorship,
-            book,
-            shared,
-            sweep_at: now,
-            complaint: None,
+        let forwarding = {
+            let settings = settings.relay.clone();
+            let changes = changes.clone();
+            move |owner| Forwarding {
+                owner,
+                settings,
+                port: Some(port),
+                sponsorship,
+                book,
+                shared,
+                changes,
+                sweep_at: now,
+            }
         };
         reactor.start(0, Box::new(move |owner| Box::new(forwarding(owner))));
         enrolment.await_joining(&reactor)?;
-        Ok(Self { address: own, enrolment, reactor })
+        Ok(Self { address: own, is_root, changes, enrolment, reactor })
+    }
+
+    /// Takes the list of sponsors for the next time that it needs one.
+    pub fn reload(&self, config: &Config) -> Result<()> {
+        let sponsors = &config.0.relay.sponsor.0;
+        if sponsors.is_empty() != self.is_root {
+            let cause = "it takes a restart to give a root a sponsor, or to make a relay a root";
+            return Err(Error::new(ErrorKind::Config, cause));
+        }
+        self.changes.lock().sponsors = Some(sponsors.clone());
+        Ok(())
     }
 
     /// Where it listens.
@@ -105,6 +150,12 @@ impl Drop for Relay {
 
 impl metrics::Guarded for Shared {
     fn report(&self, page: &mut Page) {
+        if self.lacks_sponsor {
+            page.fault("the relay has no sponsor");
+        }
+        if self.lacks_port {
+            page.fault("the relay cannot listen on the host's new address");
+        }
         let in_kernel = self
             .forwarder
             .as_ref()
@@ -133,13 +184,14 @@ impl metrics::Guarded for Shared {
 
 struct Forwarding {
     owner: Owner,
+    settings: settings::Relay,
     /// Absent only while it is being read.
     port: Option<Port>,
     sponsorship: Sponsorship,
     book: Book,
     shared: Arc<Mutex<Shared>>,
+    changes: Arc<Mutex<Changes>>,
     sweep_at: Instant,
-    complaint: Option<Error>,
 }
 
 /// The node after `own` in the lineage of a probe, if the probe's tag vouches for that lineage.
@@ -158,13 +210,14 @@ impl Forwarding {
         source: &Address,
         now: Instant,
     ) -> Outcome {
-        let (now_ms, mut onward_head) = (clock_ms(), *head);
+        let now_ms = clock_ms();
+        let mut onward_head = *head;
         let hint = next_in_lineage(head, payload, self.sponsorship.id).unwrap_or(0);
         let outcome =
             match rule::forward(&mut onward_head, source, hint, now_ms / 1000, &mut self.book) {
                 Ok(onward) => {
-                    return (port.send(&onward_head, payload, &onward.address), Outcome::Forwarded)
-                        .1;
+                    port.send(&onward_head, payload, &onward.address);
+                    return Outcome::Forwarded;
                 }
                 Err(outcome) => outcome,
             };
@@ -191,6 +244,23 @@ impl Forwarding {
             _ => {}
         }
         outcome
+    }
+
+    /// Starts anew on another address. Its neighbours find it there through the control plane.
+    fn move_to(
+        &mut self,
+        ip: IpAddr,
+        port: &mut Port,
+        shared: &mut Shared,
+        io: &mut dyn Io,
+    ) -> Result<()> {
+        std::mem::replace(port, bind((ip, port.own.port()).into())?).close(io);
+        // The interface takes one program at a time.
+        shared.forwarder = None;
+        let sponsor = self.book.sponsor;
+        (shared.forwarder, self.book) = start_tables(&self.settings, port.own)?;
+        self.book.sponsor = sponsor;
+        shared.forwarder.as_mut().map_or(Ok(()), |xdp| xdp.set_sponsor(sponsor))
     }
 
     /// A heartbeat makes its sender a sponsee.
@@ -221,6 +291,16 @@ impl Service for Forwarding {
         let Some(mut port) = self.port.take() else { return Next::Finished };
         let shared = self.shared.clone();
         let mut shared = shared.lock();
+        let changes = std::mem::take(&mut *self.changes.lock());
+        if let Some(names) = changes.sponsors {
+            self.sponsorship.set_names(names);
+        }
+        if let Some(ip) = changes.address {
+            if let Err(cause) = self.move_to(ip, &mut port, &mut shared, io) {
+                tracing::error!("{cause}");
+            }
+            shared.lacks_port = port.own.ip() != ip;
+        }
         self.sponsorship.read_answers(&mut self.book, now);
         if self.sponsorship.newly_found().is_some()
             && let Some(Err(cause)) =
@@ -235,16 +315,12 @@ impl Service for Forwarding {
             shared.tally[outcome as usize] += 1;
         });
         let beat_at = self.sponsorship.tick(Some(&port), now);
-        if let Some(news) = self.sponsorship.news.take() {
-            news.as_ref()
-                .err()
-                .filter(|&cause| self.complaint.as_ref() != Some(cause))
-                .inspect(|cause| tracing::warn!("without a sponsor for now: {cause}"));
-            self.complaint = news.err();
+        if let Some(news) = self.sponsorship.take_news() {
+            shared.lacks_sponsor = news.is_err();
         }
         if self.sweep_at <= now {
-            (self.sweep_at, shared.entries) =
-                (now + SWEEP_INTERVAL, self.book.sweep(clock_ms() / 1000));
+            self.sweep_at = now + SWEEP_INTERVAL;
+            shared.entries = self.book.sweep(clock_ms() / 1000);
         }
         let unread = self.port.insert(port).is_readable.then_some(now);
         Next::At([beat_at, unread, Some(self.sweep_at)].into_iter().flatten().min())

@@ -5,17 +5,17 @@ use super::doorkeeper::Doorkeeper;
 use super::port::Port;
 use super::tables::Book;
 use super::{Hop, clock_ms, is_newer, socket_address};
-use crate::reactor::Doorbell;
+use crate::reactor::{Doorbell, workers};
 use crate::resolver::Enrolment;
-use crate::route::{Hub, tcp};
-use crate::{Error, ErrorKind, Reactor, Result};
+use crate::route::{Hub, address, tcp};
+use crate::{Error, Reactor, Result};
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tautline_ebpf::packet::{Address, Head, kind};
 use tautline_ebpf::rule::{Neighbour, Side};
 use tautline_identity::settings::{self, Settings};
-use tautline_protocol::message::control::{Attachment, HopRequest, Query};
+use tautline_protocol::message::control::{Attachment, HopRequest, Query, Response};
 use tautline_protocol::{key, node};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -28,10 +28,12 @@ pub(super) struct Sponsorship {
     pub door: Doorkeeper,
     pub enrolment: Arc<Hub<Enrolment>>,
     /// Whether others can now reach this node, or why not, for its owner to take.
-    pub news: Option<Result<()>>,
+    news: Option<Result<()>>,
+    complaint: Option<Error>,
     found: Option<Address>,
     nonce: u64,
-    choices: Vec<String>,
+    /// The relays that may sponsor it, best first. They are looked up at each attempt.
+    names: Vec<String>,
     stage: Stage,
     counter: u32,
     /// The sponsor that failed last.
@@ -55,6 +57,8 @@ enum Stage {
 }
 
 enum Answer {
+    /// The addresses of the named sponsors.
+    Choices(Result<Vec<String>>),
     Sponsor(Result<Vec<Hop>>),
     Attached(Result<()>),
 }
@@ -67,34 +71,45 @@ impl Sponsorship {
         reactor: &Reactor,
         is_root: bool,
     ) -> Result<Self> {
-        let named = settings.relay.sponsor.0.iter().map(|name| {
-            settings::resolve(name).map_err(|cause| Error::new(ErrorKind::Config, cause))
-        });
-        let choices =
-            named.collect::<Result<Vec<_>>>()?.concat().iter().map(ToString::to_string).collect();
-        let (nonce, now, (news, found, counter, avoid, is_unconfirmed, inbox)) =
-            (u64::from_le_bytes(key::random()), Instant::now(), Default::default());
-        let (id, door, doorbell) = (
-            node::id(enrolment.with(|enrolment| enrolment.key()), nonce),
-            Doorkeeper::new(),
-            reactor.doorbells()[0].clone(),
-        );
-        let stage = if is_root { Stage::Idle } else { Stage::Resting(now) };
+        let names = settings.relay.sponsor.0.clone();
+        names.iter().try_for_each(|name| settings::check_address(name))?;
+        let nonce = u64::from_le_bytes(key::random());
         Ok(Self {
-            id,
-            door,
+            id: node::id(enrolment.with(|enrolment| enrolment.key()), nonce),
+            door: Doorkeeper::new(),
             enrolment,
-            news,
-            found,
+            news: None,
+            complaint: None,
+            found: None,
             nonce,
-            choices,
-            stage,
-            counter,
-            avoid,
-            is_unconfirmed,
-            inbox,
-            doorbell,
+            names,
+            stage: if is_root { Stage::Idle } else { Stage::Resting(Instant::now()) },
+            counter: 0,
+            avoid: 0,
+            is_unconfirmed: false,
+            inbox: Arc::default(),
+            doorbell: reactor.doorbells()[0].clone(),
         })
+    }
+
+    /// For the next time that it needs a sponsor.
+    #[cfg(feature = "servers")]
+    pub fn set_names(&mut self, names: Vec<String>) {
+        self.names = names;
+    }
+
+    fn look_up_choices(&self) {
+        let names = self.names.clone();
+        let post = self.poster();
+        workers::LOOKUPS.spawn(move || post(Answer::Choices(addresses_of(&names))));
+    }
+
+    fn ask_for_sponsor(&self, choices: Vec<String>, now: Instant) {
+        let request = HopRequest { nonce: self.nonce, node: 0, choices, avoid: self.avoid };
+        let note = self.note(|result: Result<Response>| {
+            Answer::Sponsor(result.and_then(|response| Hop::all(&response.hops)))
+        });
+        self.enrolment.with(|enrolment| enrolment.ask(Query::Hops(request), note, now));
     }
 
     /// Tells the control plane where this node hangs in the tree.
@@ -104,8 +119,18 @@ impl Sponsorship {
     }
 
     fn note<T: 'static>(&self, answer: fn(Result<T>) -> Answer) -> crate::resolver::Callback<T> {
-        let (inbox, doorbell) = (self.inbox.clone(), self.doorbell.clone());
-        Box::new(move |result, _| (inbox.lock().push(answer(result)), doorbell.ring()).0)
+        let post = self.poster();
+        Box::new(move |result, _| post(answer(result)))
+    }
+
+    /// Leaves an answer for [`Sponsorship::read_answers`], from any thread.
+    fn poster(&self) -> impl Fn(Answer) + Send + use<> {
+        let inbox = self.inbox.clone();
+        let doorbell = self.doorbell.clone();
+        move |answer| {
+            inbox.lock().push(answer);
+            doorbell.ring();
+        }
     }
 
     /// The address of a sponsor that has been found since the last call.
@@ -118,15 +143,18 @@ impl Sponsorship {
         let answers = std::mem::take(&mut *self.inbox.lock());
         for answer in answers {
             match answer {
+                Answer::Choices(Ok(choices)) => self.ask_for_sponsor(choices, now),
                 Answer::Sponsor(Ok(mut hops)) => {
                     let hop = hops.remove(0);
-                    (book.sponsor, self.found) = (hop.id, hop.address);
+                    book.sponsor = hop.id;
+                    self.found = hop.address;
                     self.stage =
                         Stage::Sponsored { hop, heard_at: now, beat_at: now, answered: None };
                 }
-                Answer::Sponsor(Err(cause)) => self.rest(cause, now),
+                Answer::Choices(Err(cause)) | Answer::Sponsor(Err(cause)) => self.rest(cause, now),
                 Answer::Attached(result) => {
-                    (self.is_unconfirmed, self.news) = (result.is_err(), Some(result))
+                    self.is_unconfirmed = result.is_err();
+                    self.news = Some(result);
                 }
             }
         }
@@ -137,26 +165,24 @@ impl Sponsorship {
         self.news = Some(Err(cause));
     }
 
+    /// Logs [`Sponsorship::news`] where it differs from the last, and gives it.
+    pub fn take_news(&mut self) -> Option<Result<()>> {
+        let news = self.news.take()?;
+        let complaint = news.as_ref().err();
+        if let Some(cause) = complaint.filter(|&cause| self.complaint.as_ref() != Some(cause)) {
+            tracing::warn!("without a sponsor for now: {cause}");
+        }
+        self.complaint = complaint.cloned();
+        Some(news)
+    }
+
     /// Gives when to call it again.
     pub fn tick(&mut self, port: Option<&Port>, now: Instant) -> Option<Instant> {
         match &mut self.stage {
             Stage::Idle => return None,
             Stage::Resting(until) if now < *until => return Some(*until),
             Stage::Resting(_) => {
-                let request = HopRequest {
-                    nonce: self.nonce,
-                    node: 0,
-                    choices: self.choices.clone(),
-                    avoid: self.avoid,
-                };
-                let note = self.note(|result| {
-                    Answer::Sponsor(result.and_then(
-                        |response: tautline_protocol::message::control::Response| {
-                            Hop::all(&response.hops)
-                        },
-                    ))
-                });
-                self.enrolment.with(|enrolment| enrolment.ask(Query::Hops(request), note, now));
+                self.look_up_choices();
                 self.stage = Stage::Idle;
             }
             Stage::Sponsored { hop, heard_at, .. } if *heard_at + GIVE_UP <= now => {
@@ -170,10 +196,13 @@ impl Sponsorship {
             }
             Stage::Sponsored { beat_at, .. } if now < *beat_at => return Some(*beat_at),
             Stage::Sponsored { hop, beat_at, .. } => {
-                (self.counter, *beat_at) = (self.counter.wrapping_add(1), now + RETRY);
+                self.counter = self.counter.wrapping_add(1);
+                *beat_at = now + RETRY;
                 let beat =
                     Head::new(kind::HEARTBEAT, self.id, hop.id, 0, self.counter).tagged(&hop.key);
-                port.zip(hop.address).inspect(|(port, to)| port.send(&beat, &[], to));
+                if let (Some(port), Some(to)) = (port, &hop.address) {
+                    port.send(&beat, &[], to);
+                }
             }
         }
         self.tick(port, now)
@@ -198,7 +227,8 @@ impl Sponsorship {
         } else if answered.is_some_and(|earlier| !is_newer(head.counter(), earlier)) {
             return;
         }
-        (*heard_at, *beat_at) = (now, now + HEARTBEAT);
+        *heard_at = now;
+        *beat_at = now + HEARTBEAT;
         let link = book.neighbours.get(&hop.id).unwrap_or_default().side.link;
         let side = Side { id: hop.id, key: hop.key, address: *source, link };
         book.neighbours
@@ -215,5 +245,25 @@ impl Sponsorship {
     /// Has [`Sponsorship::news`] say when the control plane knows of the attachment.
     pub fn confirm(&self) {
         self.enrolment.with(|enrolment| enrolment.when_settled(self.note(Answer::Attached)));
+    }
+}
+
+/// It fails only if none of the names resolves, since no choice at all would stand for any relay.
+fn addresses_of(names: &[String]) -> Result<Vec<String>> {
+    let mut addresses = Vec::new();
+    let mut failure = None;
+    for name in names {
+        match address::resolve_as_others_do(name) {
+            Ok(found) => addresses.extend(found.iter().map(ToString::to_string)),
+            Err(cause) => failure = Some(cause),
+        }
+    }
+    match failure {
+        Some(cause) if addresses.is_empty() => Err(cause),
+        Some(cause) => {
+            tracing::warn!("a sponsor is left out for now: {cause}");
+            Ok(addresses)
+        }
+        None => Ok(addresses),
     }
 }

@@ -10,13 +10,14 @@ use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::os::fd::{BorrowedFd, OwnedFd};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 /// The peer's address as QUIC sees it. Routes change beneath it, so it never does.
 const PEER: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 1));
 const PIECE_BYTES: usize = 64 << 10;
 /// Nothing repeats the last packet of a stream that is being dropped.
 const CLOSE_COPIES: usize = 3;
+const LONGEST_WAIT: Duration = Duration::from_secs(1);
 
 pub(super) fn socket_pair() -> std::io::Result<(OwnedFd, OwnedFd)> {
     Ok(net::socketpair(
@@ -46,17 +47,16 @@ pub(super) struct Stream {
 
 impl Stream {
     fn new(endpoint: Endpoint, (handle, connection): (ConnectionHandle, Connection)) -> Self {
-        let (id, outbound, inbound, socket_ended, peer_ended) = Default::default();
         Self {
             endpoint,
             handle,
             connection,
-            id,
-            outbound,
-            inbound,
+            id: None,
+            outbound: Bytes::new(),
+            inbound: Bytes::new(),
             ready: [true; 2],
-            socket_ended,
-            peer_ended,
+            socket_ended: false,
+            peer_ended: false,
         }
     }
 
@@ -70,10 +70,9 @@ impl Stream {
 
     /// `None` unless the datagram opens a connection.
     pub fn accept(datagram: &[u8], now: Instant) -> Option<Self> {
-        let (mut endpoint, mut unused) = (
-            Endpoint::new(CONFIGS.endpoint.clone(), Some(CONFIGS.server.clone()), false, None),
-            Vec::new(),
-        );
+        let mut endpoint =
+            Endpoint::new(CONFIGS.endpoint.clone(), Some(CONFIGS.server.clone()), false, None);
+        let mut unused = Vec::new();
         let DatagramEvent::NewConnection(incoming) =
             endpoint.handle(now, PEER, None, None, datagram.into(), &mut unused)?
         else {
@@ -97,6 +96,18 @@ impl Stream {
         self.connection.ping();
     }
 
+    /// A probe has shown that the route works. QUIC's wait between retransmissions doubles all
+    /// through an outage, so a long one is cut short.
+    pub fn route_works(&mut self, now: Instant) {
+        let timer = self.connection.poll_timeout();
+        if let Some(at) =
+            timer.filter(|&at| at > now + LONGEST_WAIT && !self.connection.is_closed())
+        {
+            // QUIC keeps no record of this time: its next timer counts from the next send.
+            self.connection.handle_timeout(at);
+        }
+    }
+
     /// Moves all that can move, and gives when to call it again.
     pub fn drive(
         &mut self,
@@ -109,15 +120,14 @@ impl Stream {
             self.connection.handle_timeout(now);
         }
         while let Some(event) = self.connection.poll_endpoint_events() {
-            self.endpoint
-                .handle_event(self.handle, event)
-                .into_iter()
-                .for_each(|event| self.connection.handle_event(event));
+            if let Some(event) = self.endpoint.handle_event(self.handle, event) {
+                self.connection.handle_event(event);
+            }
         }
         while self.connection.poll().is_some() {}
         if self.id.is_none() {
-            let (is_client, mut streams) =
-                (self.connection.side().is_client(), self.connection.streams());
+            let is_client = self.connection.side().is_client();
+            let mut streams = self.connection.streams();
             self.id = if is_client { streams.open(Dir::Bi) } else { streams.accept(Dir::Bi) };
         }
         match self.id {
@@ -160,7 +170,8 @@ impl Stream {
 
     /// Collects what QUIC has in order, and says whether there was any.
     fn gather(&mut self, id: StreamId) -> bool {
-        let (mut bytes, mut ended) = (Vec::new(), self.connection.is_closed());
+        let mut bytes = Vec::new();
+        let mut ended = self.connection.is_closed();
         if let Ok(mut chunks) = self.connection.recv_stream(id).read(true) {
             while bytes.len() < PIECE_BYTES {
                 match chunks.next(PIECE_BYTES) {
@@ -176,7 +187,8 @@ impl Stream {
         } else {
             ended = true;
         }
-        (self.peer_ended, self.inbound) = (ended && bytes.is_empty(), bytes.into());
+        self.peer_ended = ended && bytes.is_empty();
+        self.inbound = bytes.into();
         !self.inbound.is_empty()
     }
 
@@ -198,7 +210,10 @@ impl Stream {
                 Ok((1.., _)) => self.outbound = bytes.into(),
                 Err(Errno::AGAIN) => self.ready[Interest::Read as usize] = false,
                 Err(Errno::INTR) => {}
-                _ => (self.socket_ended, _) = (true, self.connection.send_stream(id).finish()),
+                _ => {
+                    self.socket_ended = true;
+                    let _ = self.connection.send_stream(id).finish();
+                }
             }
         }
     }

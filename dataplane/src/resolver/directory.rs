@@ -1,11 +1,13 @@
 //! The clusters that a client knows, and a link to each of their replicas.
 
-use crate::route::{LinkId, Links, Way};
+use crate::route::{LinkId, Links, Opened, Way, address};
 use crate::{Error, ErrorKind, Result};
 use slotmap::{SecondaryMap, SlotMap};
 use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 use tautline_identity::credentials::{Credentials, ServerName};
+use tautline_identity::metrics::Page;
 use tautline_identity::settings::{self, LONGEST, Settings};
 use tautline_protocol::handshake::Client;
 use tautline_protocol::item;
@@ -54,6 +56,8 @@ pub(crate) struct Replica {
     /// Another replica named it, and may stop naming it.
     learned: bool,
     link: Option<LinkId>,
+    /// What its latest link showed of this host's addresses.
+    own_addresses: Vec<IpAddr>,
     /// Known while it is up.
     instance: Option<u64>,
     failures: u32,
@@ -85,6 +89,34 @@ pub(crate) struct Directory {
 }
 
 impl Replica {
+    fn new(cluster: ClusterId, address: String, learned: bool, now: Instant) -> Self {
+        Self {
+            cluster,
+            failure: None,
+            address,
+            learned,
+            link: None,
+            own_addresses: Vec::new(),
+            instance: None,
+            failures: 0,
+            due: now,
+            awaited: VecDeque::new(),
+            progress: now,
+        }
+    }
+
+    fn has_host_name(&self) -> bool {
+        self.address.parse::<SocketAddr>().is_err()
+    }
+
+    fn expect(&mut self, allowed: Duration, links: &mut Links, now: Instant) {
+        if self.awaited.is_empty() {
+            self.progress = now;
+            links.tick_at(now + allowed);
+        }
+        self.awaited.push_back(allowed);
+    }
+
     pub fn is_up(&self) -> bool {
         self.instance.is_some()
     }
@@ -115,10 +147,15 @@ impl Directory {
             return Err(Error::new(ErrorKind::Config, "no address of the control plane is given"));
         }
         addresses.iter().try_for_each(|address| settings::check_address(address))?;
-        let (notices, clusters, replicas, by_link, requests) = Default::default();
-        let (credentials, timeouts) = (Credentials::load(settings)?, settings.resolver.clone());
-        let mut directory =
-            Self { credentials, timeouts, notices, clusters, replicas, by_link, requests };
+        let mut directory = Self {
+            credentials: Credentials::load(settings)?,
+            timeouts: settings.resolver.clone(),
+            notices: VecDeque::new(),
+            clusters: Vec::new(),
+            replicas: SlotMap::with_key(),
+            by_link: SecondaryMap::new(),
+            requests: 0,
+        };
         directory.add_cluster(None, ServerName::of_home(settings), HOME);
         directory.learn(HOME, addresses, false, links, now);
         Ok(directory)
@@ -157,6 +194,18 @@ impl Directory {
                 Error::new(ErrorKind::Unreachable, "the cluster has no replicas")
             }),
         )
+    }
+
+    /// The addresses from which this host reaches its own cluster.
+    pub fn own_addresses(&self) -> Vec<IpAddr> {
+        let up = self.replicas(HOME).filter(|(_, replica)| replica.is_up());
+        up.flat_map(|(_, replica)| replica.own_addresses.iter().copied()).collect()
+    }
+
+    pub fn report(&self, page: &mut Page) {
+        if self.outage(HOME).is_some() {
+            page.fault("no replica of the control plane answers");
+        }
     }
 
     /// Whether those who connect to this client must show grants.
@@ -198,8 +247,8 @@ impl Directory {
         links: &mut Links,
         now: Instant,
     ) -> Result<ClusterId> {
-        let (root, own) =
-            (referral.root.as_str(), self.clusters[from].root.as_deref().unwrap_or("/"));
+        let root = referral.root.as_str();
+        let own = self.clusters[from].root.as_deref().unwrap_or("/");
         path::check(root, false)?;
         if root == own || !is_within(root, own) && !is_within(own, root) {
             let cause = format!(
@@ -243,15 +292,14 @@ impl Directory {
         referrer: ClusterId,
     ) -> ClusterId {
         let heartbeat = settings::Server::default().lease.0 / 2;
-        let (grant_lifetime, in_contact_since, probe) = Default::default();
         self.clusters.push(Cluster {
             root,
-            grant_lifetime,
-            in_contact_since,
+            grant_lifetime: None,
+            in_contact_since: None,
             heartbeat,
             name,
             referrer,
-            probe,
+            probe: None,
         });
         self.clusters.len() - 1
     }
@@ -268,21 +316,7 @@ impl Directory {
             if self.replicas(cluster).count() < MAX_REPLICAS
                 && self.replicas(cluster).all(|(_, r)| r.address != *address)
             {
-                let (failure, link, instance, failures, awaited) = Default::default();
-                let (address, due, progress) = (address.clone(), now, now);
-                let replica = Replica {
-                    cluster,
-                    failure,
-                    address,
-                    learned,
-                    link,
-                    instance,
-                    failures,
-                    due,
-                    awaited,
-                    progress,
-                };
-                let id = self.replicas.insert(replica);
+                let id = self.replicas.insert(Replica::new(cluster, address.clone(), learned, now));
                 self.dial(id, links, now);
             }
         }
@@ -326,9 +360,12 @@ impl Directory {
         self.by_link.contains_key(link)
     }
 
-    pub fn opened(&mut self, link: LinkId, links: &mut Links, now: Instant) {
+    pub fn opened(&mut self, link: LinkId, opened: &Opened, links: &mut Links, now: Instant) {
+        let replica = &mut self.replicas[self.by_link[link]];
+        let shown = opened.local.map(|local| address::shown_by(local, opened.address.ip()));
+        replica.own_addresses = shown.unwrap_or_default();
         // The welcome is owed like an answer.
-        self.replicas[self.by_link[link]].expect(self.timeouts.timeout.0, links, now);
+        replica.expect(self.timeouts.timeout.0, links, now);
     }
 
     pub fn received(
@@ -365,6 +402,10 @@ impl Directory {
                 self.notices.push_back(Notice::Response(id, Box::new(response)));
             }
         }
+        // On a slow link one answer can take longer than the timeout.
+        if let Some(&id) = self.by_link.get(link) {
+            self.replicas[id].progress = now;
+        }
         Ok(taken)
     }
 
@@ -399,17 +440,16 @@ impl Directory {
                 .find(|(_, other)| other.instance == Some(welcome.replica))
                 .map(|(twin, _)| twin);
             if let Some(twin) = twin {
-                // One replica under two addresses.
-                self.replicas[twin].learned &= self.replicas[id].learned;
-                self.forget(id, links);
+                self.merge(id, twin, links);
                 return Ok(());
             }
             let replica = &mut self.replicas[id];
             if replica.failures >= QUICK_TRIES {
                 tracing::info!("the control plane at {} is back", Printable(&replica.address));
             }
-            (replica.instance, replica.failure, replica.failures) =
-                (Some(welcome.replica), None, 0);
+            replica.instance = Some(welcome.replica);
+            replica.failure = None;
+            replica.failures = 0;
             replica.awaited.clear();
             replica.due = now + self.clusters[own].heartbeat;
             links.tick_at(replica.due);
@@ -425,6 +465,17 @@ impl Directory {
         }
         self.learn(own, &welcome.replicas, true, links, now);
         Ok(())
+    }
+
+    /// One replica has turned up under two addresses. A host name is kept, since it follows a move.
+    fn merge(&mut self, id: ReplicaId, twin: ReplicaId, links: &mut Links) {
+        if let Some([later, kept]) = self.replicas.get_disjoint_mut([id, twin]) {
+            kept.learned &= later.learned;
+            if later.has_host_name() && !kept.has_host_name() {
+                std::mem::swap(&mut kept.address, &mut later.address);
+            }
+        }
+        self.forget(id, links);
     }
 
     fn forget(&mut self, id: ReplicaId, links: &mut Links) {
@@ -448,7 +499,11 @@ impl Directory {
         }
         let cause =
             cause.context(format_args!("the control plane at {}", Printable(&replica.address)));
-        let (own, heartbeat) = (replica.cluster, self.clusters[replica.cluster].heartbeat);
+        let own = replica.cluster;
+        let heartbeat = self.clusters[own].heartbeat;
+        if replica.instance.take().is_some() && !links.is_stopped() {
+            tracing::warn!("lost {cause}");
+        }
         // Just short of the heartbeat, so that a refill also fits into half a lease.
         let longest = heartbeat.mul_f64(0.8 + 0.1 * fastrand::f64());
         replica.failures = replica.failures.saturating_add(1);
@@ -457,14 +512,19 @@ impl Directory {
                 ..QUICK_TRIES => Duration::from_millis(fastrand::u64(1000..=4000)).min(longest),
                 _ => longest,
             };
-        if replica.failures == QUICK_TRIES {
-            tracing::info!("{cause}; it is degraded, and will be tried every {heartbeat:?}");
-        }
+        let has_become_degraded = replica.failures == QUICK_TRIES;
         links.tick_at(replica.due);
         replica.awaited.clear();
-        (replica.instance, replica.failure) = (None, Some((now, cause)));
+        replica.failure = Some((now, cause.clone()));
         self.notices.push_back(Notice::Down(id));
-        if !self.replicas(own).any(|(_, replica)| replica.is_up()) {
+        let has_others = self.replicas(own).any(|(_, replica)| replica.is_up());
+        // The role itself warns of an outage of the whole cluster.
+        if has_become_degraded && has_others {
+            tracing::warn!("{cause}; it is degraded, and will be tried every {heartbeat:?}");
+        } else if has_become_degraded {
+            tracing::info!("{cause}; it is degraded, and will be tried every {heartbeat:?}");
+        }
+        if !has_others {
             self.clusters[own].in_contact_since = None;
             self.probe(own, links, now);
         }
@@ -489,8 +549,9 @@ impl Directory {
             let _ = self.follow(*referrer, referral, links, now);
         } else if in_contact_since.is_none() && response.refusal.is_none() {
             self.clusters[cluster].root = None;
-            let gone: Vec<_> = self.replicas(cluster).map(|(id, _)| id).collect();
-            gone.into_iter().for_each(|id| self.forget(id, links));
+            for id in self.replicas(cluster).map(|(id, _)| id).collect::<Vec<_>>() {
+                self.forget(id, links);
+            }
             self.notices.push_back(Notice::Rerouted);
         }
     }
@@ -511,17 +572,9 @@ impl Directory {
             } else if replica.due <= now {
                 self.dial(id, links, now);
             }
-            self.replicas[id].next_deadline().into_iter().for_each(|at| links.tick_at(at));
+            if let Some(at) = self.replicas[id].next_deadline() {
+                links.tick_at(at);
+            }
         }
-    }
-}
-
-impl Replica {
-    fn expect(&mut self, allowed: Duration, links: &mut Links, now: Instant) {
-        if self.awaited.is_empty() {
-            self.progress = now;
-            links.tick_at(now + allowed);
-        }
-        self.awaited.push_back(allowed);
     }
 }

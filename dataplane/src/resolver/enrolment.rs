@@ -2,12 +2,14 @@
 //! It keeps that service's standing at every replica, and puts its questions.
 
 use super::{Directory, HOME, Notice, Reader, ReplicaId};
+use crate::route::address::Advertised;
 use crate::route::{Hub, LinkId, Links, Opened, Role};
 use crate::{Error, ErrorKind, Pending, Reactor, Result};
 use slotmap::SecondaryMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use tautline_identity::metrics::Page;
 use tautline_identity::settings::Settings;
 use tautline_protocol::key::PublicKey;
 use tautline_protocol::message::Empty;
@@ -33,7 +35,12 @@ pub(crate) struct Enrolment {
     /// What each replica last listed, and who is told of all of them together.
     members: SecondaryMap<ReplicaId, Vec<Member>>,
     on_members: Option<Box<dyn Fn(Vec<Member>) + Send>>,
+    /// The address under which it joins, and who is told when that changes.
+    own: Option<(Advertised, OnMove)>,
 }
+
+/// It runs under the role's lock, so it should only leave a note.
+type OnMove = Box<dyn Fn(SocketAddr) + Send>;
 
 type Rejoin = Box<dyn FnMut() -> Member + Send>;
 
@@ -45,33 +52,39 @@ impl Enrolment {
     pub fn start(settings: &Settings, reactor: &Reactor) -> Result<Arc<Hub<Self>>> {
         let mut links = Links::new(reactor.doorbells().len());
         let directory = Directory::new(settings, &mut links, Instant::now())?;
-        let (
-            reader,
-            standing,
-            awaited,
-            waiting,
-            is_accepted,
-            is_leaving,
-            renewal,
-            members,
-            on_members,
-        ) = Default::default();
-        Ok(Hub::start(
-            reactor,
-            Self {
-                links,
-                directory,
-                reader,
-                standing,
-                awaited,
-                waiting,
-                is_accepted,
-                is_leaving,
-                renewal,
-                members,
-                on_members,
-            },
-        ))
+        let enrolment = Self {
+            links,
+            directory,
+            reader: Reader::default(),
+            standing: Vec::new(),
+            awaited: Vec::new(),
+            waiting: Vec::new(),
+            is_accepted: false,
+            is_leaving: false,
+            renewal: None,
+            members: SecondaryMap::new(),
+            on_members: None,
+            own: None,
+        };
+        Ok(Hub::start(reactor, enrolment))
+    }
+
+    /// Has every `Join` carry this address, which follows the host's.
+    pub fn follow_address(&mut self, own: Advertised, on_move: OnMove, now: Instant) {
+        self.own = Some((own, on_move));
+        self.check_address(now);
+    }
+
+    fn check_address(&mut self, now: Instant) {
+        let Some((own, on_move)) = &mut self.own else { return };
+        if !own.follow(&self.directory.own_addresses()) {
+            return;
+        }
+        tracing::info!("this server is now reached at {}", own.address);
+        on_move(own.address);
+        if let Some(join) = self.standing.iter().find(|query| matches!(query, Query::Join(_))) {
+            self.stand(join.clone(), now);
+        }
     }
 
     pub fn credentials(&self) -> tautline_identity::credentials::Credentials {
@@ -87,7 +100,10 @@ impl Enrolment {
     }
 
     /// Tells every replica, now and whenever it connects, in place of any earlier query of this kind.
-    pub fn stand(&mut self, query: Query, now: Instant) {
+    pub fn stand(&mut self, mut query: Query, now: Instant) {
+        if let (Query::Join(member), Some((own, _))) = (&mut query, &self.own) {
+            member.address = own.address.to_string();
+        }
         match self
             .standing
             .iter_mut()
@@ -124,7 +140,9 @@ impl Enrolment {
             .filter(|(_, replica)| replica.is_up())
             .map(|(id, _)| id)
             .collect();
-        up.into_iter().for_each(|replica| self.tell(replica, query.clone(), now));
+        for replica in up {
+            self.tell(replica, query.clone(), now);
+        }
     }
 
     fn tell(&mut self, replica: ReplicaId, query: Query, now: Instant) {
@@ -134,7 +152,10 @@ impl Enrolment {
     fn notice(&mut self, notice: Notice, now: Instant) {
         match notice {
             Notice::Up(replica) if !self.is_leaving => {
-                self.standing.clone().into_iter().for_each(|query| self.tell(replica, query, now))
+                self.check_address(now);
+                for query in self.standing.clone() {
+                    self.tell(replica, query, now);
+                }
             }
             Notice::Response(replica, response)
                 if response.id == 0 && !response.members.is_empty() =>
@@ -142,7 +163,9 @@ impl Enrolment {
                 self.members.insert(replica, response.members);
                 let all: std::collections::BTreeSet<_> =
                     self.members.values().flatten().cloned().collect();
-                self.on_members.iter().for_each(|tell| tell(all.iter().cloned().collect()));
+                if let Some(tell) = &self.on_members {
+                    tell(all.into_iter().collect());
+                }
             }
             Notice::Down(replica) => {
                 self.members.remove(replica);
@@ -210,8 +233,8 @@ impl Role for Enrolment {
         &mut self.links
     }
 
-    fn opened(&mut self, link: LinkId, _: Opened, now: Instant) {
-        self.directory.opened(link, &mut self.links, now);
+    fn opened(&mut self, link: LinkId, opened: Opened, now: Instant) {
+        self.directory.opened(link, &opened, &mut self.links, now);
     }
 
     fn received(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
@@ -235,24 +258,29 @@ impl Role for Enrolment {
 
     fn work(&mut self, now: Instant) {
         while let Some(notice) = self.directory.notices.pop_front() {
-            self.reader
-                .notice(notice, &mut self.directory, &mut self.links, now)
-                .into_iter()
-                .for_each(|notice| self.notice(notice, now));
+            let other = self.reader.notice(notice, &mut self.directory, &mut self.links, now);
+            if let Some(notice) = other {
+                self.notice(notice, now);
+            }
         }
         for (callback, _, answer) in self.reader.answers.drain(..) {
             callback(answer.map(|mut pieces| pieces.pop().unwrap_or_default()), &mut self.links);
         }
-        let outcome = match self.is_leaving {
-            _ if self.waiting.is_empty() => None,
-            true => self.awaited.is_empty().then_some(Ok(())),
-            false => {
-                self.is_accepted.then_some(Ok(())).or_else(|| self.directory.outage(HOME).map(Err))
-            }
+        if self.waiting.is_empty() {
+            return;
+        }
+        let outcome = if self.is_leaving {
+            self.awaited.is_empty().then_some(Ok(()))
+        } else {
+            self.is_accepted.then_some(Ok(())).or_else(|| self.directory.outage(HOME).map(Err))
         };
         if let Some(outcome) = outcome {
             self.waiting.drain(..).for_each(|callback| callback(outcome.clone(), &mut self.links));
         }
+    }
+
+    fn report(&self, page: &mut Page) {
+        self.directory.report(page);
     }
 
     fn stopped(&mut self) {

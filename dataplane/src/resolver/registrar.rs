@@ -6,7 +6,9 @@ use crate::route::Links;
 use crate::{Error, ErrorKind, Path, Result};
 use slotmap::SecondaryMap;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use tautline_identity::metrics::Page;
 use tautline_protocol::grant::{GrantKey, Granted};
 use tautline_protocol::handshake::Peer;
 use tautline_protocol::key;
@@ -39,7 +41,9 @@ pub(crate) struct Registrar {
     pub dirty: bool,
     /// Nothing is registered until there is a way to reach the publisher.
     routes: Option<Routes>,
-    /// Why there is none at present.
+    /// Its own port, beside whichever other routes it has.
+    tcp: Option<SocketAddr>,
+    /// Why it cannot be reached at present.
     unreachable: Option<Error>,
     /// The replicas at which to register, or to register again.
     to_open: Vec<ReplicaId>,
@@ -93,7 +97,8 @@ impl Feed {
 
     /// The next request and the sequence number of its first change.
     fn next_piece(&mut self, names: &PathMap, directory: &Directory) -> Option<(Query, u64)> {
-        let (mut changes, mut bytes) = (Vec::new(), 0);
+        let mut changes = Vec::new();
+        let mut bytes = 0;
         let first = self.queue.front().map_or(0, |&(first, _)| first);
         while changes.len() < PIECE_PATHS
             && bytes < PIECE_BYTES
@@ -129,29 +134,25 @@ impl Feed {
 
 impl Registrar {
     pub fn new(now: Instant) -> Self {
-        let (routes, unreachable, to_open, routes_changed, is_delegated) = Default::default();
-        let (id, master_secret, watchers) =
-            (u64::from_le_bytes(key::random()), key::random(), (0, now));
-        let (arrivals, dirty, feeds, sequence, barriers, refusals, complained, leaving) =
-            Default::default();
         Self {
-            id,
-            watchers,
-            arrivals,
-            dirty,
-            routes,
-            unreachable,
-            to_open,
-            routes_changed,
-            is_delegated,
-            master_secret,
-            feeds,
-            sequence,
+            id: u64::from_le_bytes(key::random()),
+            watchers: (0, now),
+            arrivals: 0,
+            dirty: false,
+            routes: None,
+            tcp: None,
+            unreachable: None,
+            to_open: Vec::new(),
+            routes_changed: false,
+            is_delegated: false,
+            master_secret: key::random(),
+            feeds: SecondaryMap::new(),
+            sequence: 0,
             name_bytes: 0,
-            barriers,
-            refusals,
-            complained,
-            leaving,
+            barriers: Vec::new(),
+            refusals: BTreeMap::new(),
+            complained: false,
+            leaving: false,
         }
     }
 
@@ -187,15 +188,33 @@ impl Registrar {
 
     /// Registers anew with these routes. After a failure the earlier ones stay, in case they return.
     pub fn set_routes(&mut self, routes: Result<Routes>, links: &mut Links) {
-        (self.unreachable, self.dirty) = (routes.as_ref().err().cloned(), true);
-        self.routes_changed |= routes.is_ok();
-        self.routes = routes.ok().or(self.routes.take());
+        self.unreachable = routes.as_ref().err().cloned();
+        if let Ok(routes) = routes {
+            self.routes = Some(routes);
+            self.routes_changed = true;
+        }
+        self.dirty = true;
+        links.nudge();
+    }
+
+    pub fn set_tcp(&mut self, address: SocketAddr, links: &mut Links) {
+        self.tcp = Some(address);
+        self.routes_changed = true;
+        self.dirty = true;
         links.nudge();
     }
 
     pub fn set_delegated(&mut self, links: &mut Links) {
-        (self.unreachable, self.is_delegated, self.dirty) = (None, true, true);
+        self.unreachable = None;
+        self.is_delegated = true;
+        self.dirty = true;
         links.nudge();
+    }
+
+    pub fn report(&self, page: &mut Page) {
+        if self.unreachable.is_some() {
+            page.fault("it has no route by which others can reach it");
+        }
     }
 
     pub fn change(
@@ -206,10 +225,11 @@ impl Registrar {
         links: &mut Links,
     ) {
         self.sequence += 1;
-        self.name_bytes = match remove {
-            true => self.name_bytes.saturating_sub(path.len()),
-            false => self.name_bytes + path.len(),
-        };
+        if remove {
+            self.name_bytes = self.name_bytes.saturating_sub(path.len());
+        } else {
+            self.name_bytes += path.len();
+        }
         if remove && !self.refusals.is_empty() {
             self.refusals.remove(path.as_str());
         }
@@ -300,14 +320,19 @@ impl Registrar {
         self.refusals.retain(|path, _| directory.route(path) != cluster);
         let secret =
             self.secret(directory.cluster(cluster).root.as_deref().unwrap_or("/")).to_vec();
-        let registration = Registration { publisher: self.id, routes: self.routes.clone(), secret };
+        let mut routes = self.routes.clone();
+        if let (Some(routes), Some(tcp)) = (&mut routes, self.tcp) {
+            routes.tcp = tcp.to_string();
+        }
+        let registration = Registration { publisher: self.id, routes, secret };
         let request = directory.send(replica, Query::Register(registration), links, now);
         let roots = defaults.iter().filter(|root| directory.route(root) == cluster);
         let queue: VecDeque<_> = roots
             .map(|root| (0, Change { path: root.to_string(), remove: false, default: true }))
             .collect();
         let queued_bytes = queue.iter().map(|(_, change)| change.path.len()).sum();
-        let (cursor, in_flight) = (Some(String::new()), [(request, 0)].into());
+        let cursor = Some(String::new());
+        let in_flight = [(request, 0)].into();
         self.feeds.insert(replica, Feed { cluster, cursor, queue, queued_bytes, in_flight });
     }
 
@@ -472,7 +497,9 @@ impl Registrar {
         self.leaving = true;
         self.barriers.clear();
         for (replica, feed) in &mut self.feeds {
-            (feed.cursor, feed.queue, feed.queued_bytes) = (None, VecDeque::new(), 0);
+            feed.cursor = None;
+            feed.queue = VecDeque::new();
+            feed.queued_bytes = 0;
             feed.in_flight
                 .push_back((directory.send(replica, Query::Leave(Empty {}), links, now), 0));
         }

@@ -1,36 +1,111 @@
 //! Choosing the address to listen on, and the one to tell others.
+//!
+//! Others can most likely reach the address from which this host reaches the control plane. At the
+//! start that is a guess. After that, each connection to the control plane shows it.
 
 use super::tcp;
 use crate::{Error, ErrorKind, Result};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use tautline_identity::settings::{self, Settings};
 
-/// This host's address on the way to the control plane, which others can most likely reach too.
-pub(crate) fn facing_control(settings: &Settings) -> Result<IpAddr> {
-    let mut failure = Error::new(ErrorKind::Config, "no address of the control plane is given");
+/// What Debian's `/etc/hosts` gives for a host's own name.
+const OWN_NAME: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 1, 1));
+const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+
+/// The host's address on its default route, or else on its first interface.
+fn outward() -> Option<IpAddr> {
+    // It is reserved for documentation, so no other route leads there.
+    let far_away = (Ipv4Addr::new(192, 0, 2, 1), 9).into();
+    tcp::facing(far_away).ok().or_else(|| {
+        let addresses = if_addrs::get_if_addrs().ok()?.into_iter().map(|interface| interface.ip());
+        addresses.filter(|ip| !ip.is_loopback()).min_by_key(IpAddr::is_ipv6)
+    })
+}
+
+/// Looks up `host:port`. For this host's own name it gives first what others would get. It blocks.
+pub(crate) fn resolve_as_others_do(name: &str) -> Result<Vec<SocketAddr>> {
+    let mut found = settings::resolve(name).map_err(tcp::broken)?;
+    let own = found.iter().find(|address| address.ip() == OWN_NAME);
+    if let Some(address) = own.and_then(|own| Some((outward()?, own.port()).into())) {
+        found.insert(0, address);
+    }
+    Ok(found)
+}
+
+/// The addresses that a connection from `local` to the control plane at `peer` suggests.
+pub(crate) fn shown_by(local: IpAddr, peer: IpAddr) -> Vec<IpAddr> {
+    let for_others = if peer == OWN_NAME { outward() } else { None };
+    for_others.into_iter().chain([local]).collect()
+}
+
+/// The best of `shown`, which is `present` while that is as good as any other.
+pub(crate) fn choose(shown: impl Iterator<Item = IpAddr>, present: IpAddr) -> Option<IpAddr> {
+    shown.min_by_key(|&ip| (ip.is_loopback(), ip != present, ip.is_ipv6()))
+}
+
+/// What the first connection to the control plane will show. It is empty while no name of that resolves.
+fn expected(settings: &Settings) -> Result<Vec<IpAddr>> {
     for address in &settings.control.0 {
         settings::check_address(address)?;
-        let mut found = settings::resolve(address)
-            .inspect_err(|cause| failure = tcp::broken(cause))
-            .unwrap_or_default();
-        found.sort_by_key(SocketAddr::is_ipv6);
-        if let Some(own) = found
-            .into_iter()
-            .find_map(|peer| tcp::facing(peer).map_err(|cause| failure = cause).ok())
-        {
-            return Ok(own);
+        let mut peers = settings::resolve(address).unwrap_or_default();
+        peers.sort_by_key(SocketAddr::is_ipv6);
+        let shown = |peer: &SocketAddr| Some(shown_by(tcp::facing(*peer).ok()?, peer.ip()));
+        if let Some(shown) = peers.iter().find_map(shown) {
+            return Ok(shown);
         }
     }
-    Err(failure)
+    Ok(Vec::new())
+}
+
+/// The address that others are told for a socket that may listen on "any".
+#[derive(Clone, Copy)]
+pub(crate) struct Advertised {
+    bound: SocketAddr,
+    pub address: SocketAddr,
+}
+
+impl Advertised {
+    pub fn guess(settings: &Settings, bound: SocketAddr) -> Result<Self> {
+        let mut advertised = Self { bound, address: bound };
+        if bound.ip().is_unspecified() && !advertised.follow(&expected(settings)?) {
+            advertised.follow(&[outward().unwrap_or(LOOPBACK), LOOPBACK]);
+        }
+        Ok(advertised)
+    }
+
+    /// As `server.advertise` says, if it is set.
+    #[cfg(feature = "servers")]
+    pub fn of_server(settings: &Settings, bound: SocketAddr) -> Result<Self> {
+        Ok(Self::starting_at(settings, bound, reachable(settings, bound)?))
+    }
+
+    /// As [`Advertised::of_server`], for a server that has made its guess.
+    #[cfg(feature = "servers")]
+    pub fn starting_at(settings: &Settings, bound: SocketAddr, guess: SocketAddr) -> Self {
+        match settings.server.advertise {
+            Some(given) => Self { bound: given, address: given },
+            None => Self { bound, address: guess },
+        }
+    }
+
+    /// Takes what the connections to the control plane show, and says whether the address has changed.
+    pub fn follow(&mut self, shown: &[IpAddr]) -> bool {
+        let any = self.bound.ip();
+        let served = shown.iter().copied().filter(|ip| any.is_ipv6() || ip.is_ipv4());
+        match choose(served, self.address.ip()) {
+            Some(ip) if any.is_unspecified() && ip != self.address.ip() => {
+                self.address.set_ip(ip);
+                true
+            }
+            _ => false,
+        }
+    }
 }
 
 /// `bound`, with a real address in place of "any".
+#[cfg(feature = "servers")]
 pub(crate) fn reachable(settings: &Settings, bound: SocketAddr) -> Result<SocketAddr> {
-    Ok(if bound.ip().is_unspecified() {
-        (facing_control(settings)?, bound.port()).into()
-    } else {
-        bound
-    })
+    Ok(Advertised::guess(settings, bound)?.address)
 }
 
 /// Refuses to serve beyond loopback without an identity, unless that is asked for.
@@ -48,34 +123,23 @@ pub(crate) fn check_exposure(settings: &Settings, address: SocketAddr) -> Result
 }
 
 pub(crate) fn for_server(settings: &Settings, default_port: u16) -> Result<SocketAddr> {
-    check_exposure(
-        settings,
-        settings.server.listen.unwrap_or((Ipv4Addr::LOCALHOST, default_port).into()),
-    )
+    check_exposure(settings, settings.server.listen.unwrap_or((LOOPBACK, default_port).into()))
 }
 
 pub(crate) fn for_publisher(settings: &Settings) -> Result<SocketAddr> {
-    check_exposure(
-        settings,
-        settings
-            .publisher
-            .listen
-            .map_or_else(|| facing_control(settings).map(|own| (own, 0).into()), Ok)?,
-    )
+    match settings.publisher.listen {
+        Some(given) => check_exposure(settings, given),
+        None => any_port_on(settings, &expected(settings)?, LOOPBACK),
+    }
 }
 
-/// What a publisher that listens on `bound` tells its subscribers.
-pub(crate) fn advertised(settings: &Settings, bound: SocketAddr) -> Result<SocketAddr> {
-    let Some(given) = &settings.publisher.advertise else { return reachable(settings, bound) };
-    let with_port = match given.trim_matches(['[', ']']).parse::<IpAddr>() {
-        Ok(ip) => SocketAddr::new(ip, bound.port()).to_string(),
-        Err(_) if given.contains(':') => given.clone(),
-        Err(_) => format!("{given}:{}", bound.port()),
-    };
-    let unusable = |cause| Error::new(ErrorKind::Config, format_args!("cannot advertise: {cause}"));
-    let found = settings::resolve(&with_port).map_err(unusable)?.into_iter();
-    let best = found
-        .filter(|found| !found.ip().is_unspecified())
-        .min_by_key(|found| found.is_ipv4() != bound.is_ipv4());
-    best.ok_or_else(|| unusable(format!("nobody can connect to {with_port}")))
+/// Where a publisher listens by default: on the best of `shown` that it may use, or else on `present`.
+pub(crate) fn any_port_on(
+    settings: &Settings,
+    shown: &[IpAddr],
+    present: IpAddr,
+) -> Result<SocketAddr> {
+    let is_allowed = |ip: &IpAddr| check_exposure(settings, (*ip, 0).into()).is_ok();
+    let best = choose(shown.iter().copied().filter(is_allowed), present);
+    check_exposure(settings, (best.or(shown.first().copied()).unwrap_or(present), 0).into())
 }

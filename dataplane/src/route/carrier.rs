@@ -5,15 +5,16 @@ use super::links::{Order, Outgoing};
 use super::loan::Lending;
 use super::receiver::{Reading, Taken};
 use super::transmitter::Transmitter;
+use super::watchdog::Watchdog;
 use super::{Accepting, Door, Hub, LinkId, Role, tcp};
 use crate::reactor::{ACCEPT_REST, Completion, Found, Interest, Io, Next, Owner, Service, Token};
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 use parking_lot::Mutex;
 use slotmap::SecondaryMap;
 use std::collections::VecDeque;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use tautline_identity::metrics;
 
 /// A ring takes a frame at once, so a run offers it up to this many.
@@ -28,6 +29,7 @@ pub(super) struct Carrier<R: Role> {
     listeners: Vec<(Token, Accepting)>,
     accept_again: Option<Instant>,
     pub handshakes: Handshaking,
+    watchdog: Watchdog,
     /// The connections whose rings are being polled.
     pub hot: Vec<Token>,
     /// The receive buffer that connections borrow.
@@ -77,6 +79,7 @@ impl<R: Role> Carrier<R> {
             listeners: Vec::new(),
             accept_again: None,
             handshakes: Handshaking::default(),
+            watchdog: Watchdog::default(),
             hot: Vec::new(),
             spare: Vec::new(),
             lending: Lending::default(),
@@ -192,6 +195,23 @@ impl<R: Role> Carrier<R> {
         }
     }
 
+    pub fn limit_silence(&mut self, token: Token, limit: Duration, now: Instant) {
+        if self.connections[token].silence_limit.replace(limit).is_none() {
+            self.watchdog.watch(token, limit, now);
+        }
+    }
+
+    #[cold]
+    fn fail_dead_peers(&mut self, io: &mut dyn Io, now: Instant) {
+        while let Some((token, limit)) =
+            self.watchdog.next_dead(io, |token| self.connections.get(token)?.silence_limit, now)
+        {
+            tcp::reset_on_close(io.fd(token));
+            let cause = format!("its host was silent for {limit:?}");
+            self.fail(io, token, Error::new(ErrorKind::TimedOut, cause), now);
+        }
+    }
+
     fn obey(&mut self, io: &mut dyn Io, order: Order, now: Instant) {
         match order {
             Order::Listen(fd, accepting) => match io.add(fd, self.owner) {
@@ -201,7 +221,18 @@ impl<R: Role> Carrier<R> {
                 }
                 Err(cause) => tracing::error!("cannot listen: {cause}"),
             },
-            Order::StopListening => self.listeners.drain(..).for_each(|(token, _)| io.close(token)),
+            Order::StopListening(address) => self.listeners.retain(|&(token, _)| {
+                let stays = address.is_some() && address != tcp::local_address(io.fd(token));
+                if !stays {
+                    io.close(token);
+                }
+                stays
+            }),
+            Order::LimitSilence(link, limit) => {
+                if let Some(&token) = self.tokens.get(link) {
+                    self.limit_silence(token, limit, now);
+                }
+            }
             Order::Adopt(fd, door, link) => self.adopt(io, fd, door, link, now),
             Order::ShutDown(link) => {
                 if let Some(&token) = self.tokens.get(link) {
@@ -321,6 +352,9 @@ impl<R: Role> Carrier<R> {
             }
         }
         self.tend_rings(io);
+        if self.watchdog.next_check().is_some_and(|at| at <= now) {
+            self.fail_dead_peers(io, now);
+        }
         while let Some((token, cause)) = self.done.failed.pop() {
             self.fail(io, token, cause, now);
         }
@@ -414,7 +448,9 @@ impl<R: Role> Service for Carrier<R> {
             return Next::At(Some(now));
         }
         let handshake = self.handshakes.deadlines.front().map(|&(deadline, _)| deadline);
-        let deadlines = [self.tick_at, self.accept_again, handshake, self.lending.check_at];
+        let watchdog = self.watchdog.next_check();
+        let deadlines =
+            [self.tick_at, self.accept_again, handshake, self.lending.check_at, watchdog];
         Next::At(deadlines.into_iter().flatten().min())
     }
 

@@ -2,9 +2,10 @@
 
 use super::receiver::Receiver;
 use super::transmitter::Transmitter;
-use super::{LinkId, Route, Way};
+use super::{Keepalive, LinkId, Route, Way};
 use crate::Error;
 use std::net::SocketAddr;
+use std::time::Duration;
 use tautline_protocol::handshake::{Established, Handshake};
 use tautline_protocol::limits::HANDSHAKE_BYTES;
 use tautline_protocol::message::Refusal;
@@ -20,12 +21,23 @@ pub(super) struct Connection {
     /// One direction of a bare stream is over: it has ended, or a send has failed.
     pub half_over: bool,
     pub is_paused: bool,
+    /// How long its peer's host may acknowledge nothing, if the watchdog is to see to that.
+    pub silence_limit: Option<Duration>,
 }
 
 impl Connection {
     pub fn new(link: Option<LinkId>, route: Route, address: SocketAddr, opening: Opening) -> Self {
         let stage = Stage::Opening(Box::new(opening));
-        Self { link, route, address, stage, shared: None, half_over: false, is_paused: false }
+        Self {
+            link,
+            route,
+            address,
+            stage,
+            shared: None,
+            half_over: false,
+            is_paused: false,
+            silence_limit: None,
+        }
     }
 }
 
@@ -66,6 +78,7 @@ pub(super) struct Opening {
     pub ended: Option<Error>,
     /// What to try if this fails.
     pub other_ways: Vec<Way>,
+    pub keepalive: Option<Keepalive>,
 }
 
 /// A step that a worker has taken.
@@ -86,7 +99,8 @@ impl Opening {
         if self.input.is_empty() && !self.unstarted {
             return None;
         }
-        let (mut handshake, input) = (self.handshake.take()?, std::mem::take(&mut self.input));
+        let mut handshake = self.handshake.take()?;
+        let input = std::mem::take(&mut self.input);
         self.unstarted = false;
         Some(move || {
             let mut output = Vec::new();

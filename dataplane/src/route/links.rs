@@ -7,6 +7,7 @@ use crate::Route;
 use slotmap::SlotMap;
 use smallvec::SmallVec;
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::task::Waker;
@@ -50,13 +51,15 @@ struct Link {
 
 pub(super) enum Order {
     Listen(OwnedFd, Accepting),
-    StopListening,
+    /// At one address, or everywhere.
+    StopListening(Option<SocketAddr>),
     /// Takes on a connection that was accepted elsewhere, for a link if it has one already.
     Adopt(OwnedFd, Door, Option<LinkId>),
     ShutDown(LinkId),
     /// With the reason why an earlier way failed.
     Dial(LinkId, Vec<Way>, Option<crate::Error>),
     Receive(LinkId, bool),
+    LimitSilence(LinkId, Duration),
     /// Closes; with `true`, without delivering what the kernel still holds.
     Close(LinkId, bool),
 }
@@ -164,7 +167,18 @@ impl Links {
     }
 
     pub fn stop_listening(&mut self) {
-        self.order(0, Order::StopListening);
+        self.order(0, Order::StopListening(None));
+    }
+
+    pub fn stop_listening_on(&mut self, address: SocketAddr) {
+        self.order(0, Order::StopListening(Some(address)));
+    }
+
+    /// Closes an open link when its peer's host acknowledges nothing for this long.
+    pub fn limit_silence(&mut self, id: LinkId, limit: Duration) {
+        if let Some(link) = self.table.get(id) {
+            self.order(link.core, Order::LimitSilence(id, limit));
+        }
     }
 
     /// Opens a link. What is sent before it is open waits in its outbox.

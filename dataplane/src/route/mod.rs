@@ -11,12 +11,14 @@ mod doorman;
 mod hub;
 mod links;
 mod loan;
+mod lookup;
 mod opening;
 mod outbox;
 mod receiver;
 pub(crate) mod shm;
 pub(crate) mod tcp;
 mod transmitter;
+mod watchdog;
 
 pub(crate) use doorman::{handshakes, handshakes_at};
 pub(crate) use hub::Hub;
@@ -24,9 +26,12 @@ pub(crate) use links::{LinkId, Links};
 pub(crate) use loan::Borrower;
 pub(crate) use receiver::{Sink, Taken};
 pub(crate) use tautline_session::last::SHARED_BYTES;
+pub(crate) use tcp::Keepalive;
+#[cfg(feature = "servers")]
+pub(crate) use watchdog::Watchdog;
 
 use crate::{Error, Result, Route};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 use tautline_protocol::handshake::{Handshake, Peer};
@@ -38,8 +43,7 @@ pub(crate) struct Way {
     /// `host:port`, or the name of a Unix socket. A host name is looked up each time, off the cores.
     pub address: String,
     pub handshakes: Handshakes,
-    /// How often TCP probes the connection while it is idle.
-    pub keepalive: Option<std::time::Duration>,
+    pub keepalive: Option<Keepalive>,
     /// Makes the socket, where it is not a TCP connection to `address`.
     pub socket: Option<Arc<dyn Fn() -> std::io::Result<std::os::fd::OwnedFd> + Send + Sync>>,
 }
@@ -79,6 +83,8 @@ pub(crate) struct Opened {
     pub peer: Peer,
     pub route: Route,
     pub address: SocketAddr,
+    /// This host's address on it, if it is a TCP connection that was dialled.
+    pub local: Option<IpAddr>,
 }
 
 /// Makes the handshake for each connection.
@@ -104,6 +110,7 @@ pub(crate) trait Role: Send + 'static {
     fn opened(&mut self, link: LinkId, opened: Opened, now: Instant);
 
     /// Takes every whole item of `plaintext`, and says how many bytes that was. An error ends the link.
+    /// While a frame trickles in, it is also called now and then with nothing new.
     fn received(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize>;
 
     /// A frame has left the link's outbox.

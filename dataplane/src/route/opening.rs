@@ -6,7 +6,7 @@ use super::links::Order;
 use super::receiver::Receiver;
 use super::shm::{self, Ring, Shared};
 use super::transmitter::{Medium, Transmitter};
-use super::{Door, LinkId, Opened, Role, Route, Way, tcp};
+use super::{Door, LinkId, Opened, Role, Route, Way, lookup, tcp};
 use crate::reactor::{Completion, Interest, Io, Service, Token, workers};
 use crate::{Error, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -39,22 +39,24 @@ impl<R: Role> Carrier<R> {
             else {
                 return self.look_up(link, ways);
             };
-            let (Way { route, address: name, handshakes, keepalive, socket }, mut shared) =
-                (ways.remove(0), None);
+            let Way { route, address: name, handshakes, keepalive, socket } = ways.remove(0);
+            let mut shared = None;
             let socket = match socket {
                 Some(make) => make(),
-                None if is_shared => shm::connect(&name)
-                    .map(|(socket, ring)| (shared = Some(Shared::new(ring)), socket).1),
+                None if is_shared => shm::connect(&name).map(|(socket, ring)| {
+                    shared = Some(Shared::new(ring));
+                    socket
+                }),
                 None => tcp::connect(address),
             };
             match socket.and_then(|fd| io.add(fd, self.owner)) {
                 Ok(token) => {
-                    keepalive.inspect(|&interval| tcp::keep_alive(io.fd(token), interval, false));
                     io.watch(token, Interest::Write);
                     self.tokens.insert(link, token);
                     let opening = Opening {
                         handshake: Some(handshakes()),
                         other_ways: ways,
+                        keepalive,
                         ..Opening::default()
                     };
                     let connection = Connection::new(Some(link), route, address, opening);
@@ -72,18 +74,16 @@ impl<R: Role> Carrier<R> {
 
     /// Replaces the name in the first of `ways` with its addresses, then dials again.
     fn look_up(&self, link: LinkId, mut ways: Vec<Way>) {
-        let (hub, core) = (self.hub.clone(), self.core);
-        workers::spawn(move || {
+        let hub = self.hub.clone();
+        let core = self.core;
+        workers::LOOKUPS.spawn(move || {
             let named = ways.remove(0);
-            let found = tautline_identity::settings::resolve(&named.address);
-            let numeric = found
-                .iter()
-                .flatten()
-                .map(|address| Way { address: address.to_string(), ..named.clone() });
-            ways.splice(..0, numeric);
-            hub.with(|role| {
-                role.links().order(core, Order::Dial(link, ways, found.err().map(tcp::broken)))
-            });
+            let mut failure = None;
+            match lookup::ways_to(&named, OPENING_TIME) {
+                Ok(numeric) => drop(ways.splice(..0, numeric)),
+                Err(cause) => failure = Some(cause),
+            }
+            hub.with(|role| role.links().order(core, Order::Dial(link, ways, failure)));
         });
     }
 
@@ -95,25 +95,26 @@ impl<R: Role> Carrier<R> {
         link: Option<LinkId>,
         now: Instant,
     ) {
-        let token = match (io.add(fd, self.owner), link) {
-            (Ok(token), _) => token,
-            (Err(cause), link) => {
-                return link
-                    .into_iter()
-                    .for_each(|link| self.report_closed(link, tcp::broken(&cause), now));
+        let token = match io.add(fd, self.owner) {
+            Ok(token) => token,
+            Err(cause) => {
+                if let Some(link) = link {
+                    self.report_closed(link, tcp::broken(cause), now);
+                }
+                return;
             }
         };
-        let (address, handshake) = (
-            if route == Route::Shm { THIS_HOST } else { tcp::peer_address(io.fd(token)) },
-            handshakes(),
-        );
+        let address = if route == Route::Shm { THIS_HOST } else { tcp::peer_address(io.fd(token)) };
+        let handshake = handshakes();
         let opening = Opening {
             unstarted: handshake.is_instant(),
             handshake: Some(handshake),
             ..Opening::default()
         };
         self.track(token, Connection::new(link, route, address, opening), now);
-        link.map(|link| self.tokens.insert(link, token));
+        if let Some(link) = link {
+            self.tokens.insert(link, token);
+        }
         self.handshakes.progressed.push(token);
     }
 
@@ -157,8 +158,8 @@ impl<R: Role> Carrier<R> {
         if is_instant && let Some(step) = opening.next_step() {
             opening.stepped(step());
         } else if let Some(step) = opening.next_step() {
-            let (steps, doorbell) =
-                (self.handshakes.steps.clone(), self.hub.doorbells[self.core].clone());
+            let steps = self.handshakes.steps.clone();
+            let doorbell = self.hub.doorbells[self.core].clone();
             self.handshakes.steps_out += 1;
             workers::spawn(move || {
                 let stepped = step();
@@ -176,7 +177,12 @@ impl<R: Role> Carrier<R> {
         }
         match opening.outcome.take() {
             Some(Ok(established)) => {
-                let (input, ended) = (std::mem::take(&mut opening.input), opening.ended.take());
+                let input = std::mem::take(&mut opening.input);
+                let ended = opening.ended.take();
+                if let Some(keepalive) = opening.keepalive {
+                    keepalive.apply(io.fd(token));
+                    self.limit_silence(token, keepalive.limit(), now);
+                }
                 io.receive(token, ended.is_none());
                 tcp::limit_unsent(io.fd(token));
                 self.open(io, token, established, now);
@@ -213,7 +219,9 @@ impl<R: Role> Carrier<R> {
             peer.cipher = Cipher::Clear;
         }
         let transmitter = Transmitter::new(io.fd(token), medium);
-        let opened = Opened { peer, route: connection.route, address: connection.address };
+        let local = connection.link.and_then(|_| tcp::local_address(io.fd(token)));
+        let local = local.map(|local| local.ip().to_canonical());
+        let opened = Opened { peer, route: connection.route, address: connection.address, local };
         let (link, sink) = self.hub.with_except(1 << self.core, |role| {
             let link = *connection.link.get_or_insert_with(|| role.links().insert(self.core));
             role.links().writable(link, transmitter, Vec::new(), now);
@@ -225,7 +233,7 @@ impl<R: Role> Carrier<R> {
             }
             (link, role.sink(link))
         });
-        let receiver = Some(Box::new(Receiver { link, opener, ring, sink }));
+        let receiver = Some(Box::new(Receiver { link, opener, ring, sink, reminded_at: now }));
         connection.stage = Stage::Open(Open { receiver, transmitter: None, is_bare });
         connection.is_paused = false;
         self.tokens.insert(link, token);

@@ -5,12 +5,13 @@ use super::{Hub, LinkId, Role};
 use crate::Result;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use tautline_identity::metrics;
 use tautline_protocol::record::Opener;
 
 /// What is read from one ring at a time.
 const SHARE_BYTES: usize = 32 << 10;
+const REMINDER_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Takes a link's updates without its role's lock.
 pub(crate) trait Sink: Send + Sync {
@@ -35,6 +36,8 @@ pub(super) struct Receiver {
     pub opener: Opener,
     pub ring: Option<RingReader>,
     pub sink: Option<Arc<dyn Sink>>,
+    /// When the role was last told of bytes that finished no frame.
+    pub reminded_at: Instant,
 }
 
 /// Who is reading, and with what.
@@ -55,7 +58,8 @@ impl Receiver {
         let before = if bytes.is_empty() { 0 } else { self.opener.plaintext().len() };
         let fed = self.opener.feed(bytes);
         let has_news = self.opener.plaintext().len() > before;
-        let taken = if has_news { self.pass_on(&reading) } else { Ok(Taken::default()) };
+        let is_told = has_news || !bytes.is_empty() && self.is_reminder_due(reading.now);
+        let taken = if is_told { self.pass_on(&reading) } else { Ok(Taken::default()) };
         if let Ok(taken) = &taken {
             metrics::RECEIVED_BYTES.add(taken.length);
             self.opener.consume(taken.length);
@@ -64,6 +68,15 @@ impl Receiver {
         let taken = taken?;
         fed?;
         Ok(taken)
+    }
+
+    /// On a slow link a frame can take longer than a role lets its peer be silent.
+    fn is_reminder_due(&mut self, now: Instant) -> bool {
+        let is_due = now >= self.reminded_at + REMINDER_INTERVAL;
+        if is_due {
+            self.reminded_at = now;
+        }
+        is_due
     }
 
     #[inline]

@@ -5,9 +5,10 @@ use crate::{Error, ErrorKind, Result};
 use socket2::{Domain, SockRef, Socket, Type};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 use tautline_identity::ports::bind_patiently;
+use tautline_identity::settings;
 use tautline_protocol::limits::FRAME_BYTES;
 
 /// A listening socket, and the address that it got.
@@ -57,16 +58,78 @@ pub(crate) fn shut_down(fd: BorrowedFd<'_>) {
     let _ = SockRef::from(&fd).shutdown(std::net::Shutdown::Write);
 }
 
-/// Probes an idle connection at `interval`, and gives it up after three probes go unanswered.
-/// With `strict`, data that goes unacknowledged for as long ends it too.
-pub(crate) fn keep_alive(fd: BorrowedFd<'_>, interval: Duration, strict: bool) {
-    // The kernel counts in whole seconds, up to about nine hours.
-    let interval = interval.clamp(Duration::from_secs(1), Duration::from_secs(32_000));
-    let (socket, retry) = (SockRef::from(&fd), interval.min(Duration::from_secs(10)));
-    let _ = socket.set_tcp_keepalive(
-        &socket2::TcpKeepalive::new().with_time(interval).with_interval(retry).with_retries(3),
-    );
-    let _ = socket.set_tcp_user_timeout(strict.then_some(interval + 3 * retry));
+pub(crate) fn local_address(fd: BorrowedFd<'_>) -> Option<SocketAddr> {
+    SockRef::from(&fd).local_addr().ok()?.as_socket()
+}
+
+/// How TCP finds out that the peer of an idle connection has gone.
+#[derive(Clone, Copy)]
+pub(crate) struct Keepalive {
+    /// The silence after which it starts to probe.
+    pub idle: Duration,
+    /// How long it then goes on.
+    pub grace: Duration,
+}
+
+impl Keepalive {
+    const PROBES: u32 = 4;
+
+    pub fn for_listener(settings: &settings::Broker) -> Self {
+        let idle = settings.keepalive.0.max(Duration::from_secs(1));
+        Self { idle, grace: settings.silence.0.min(Self::PROBES * idle) }
+    }
+
+    pub fn for_tunnel(settings: &settings::Broker) -> Self {
+        let silence = settings.silence.0.max(Duration::from_secs(1));
+        let idle = settings.keepalive.0.min(silence / 3);
+        Self { idle, grace: silence - idle }
+    }
+
+    /// The silence after which the peer is dead.
+    pub fn limit(self) -> Duration {
+        self.idle + self.grace
+    }
+
+    pub fn apply(self, fd: BorrowedFd<'_>) {
+        // The kernel counts in whole seconds, up to about nine hours.
+        let allowed =
+            |time: Duration| time.clamp(Duration::from_secs(1), Duration::from_secs(32_000));
+        let probes = socket2::TcpKeepalive::new()
+            .with_time(allowed(self.idle))
+            .with_interval(allowed(self.grace / Self::PROBES))
+            .with_retries(Self::PROBES);
+        let _ = SockRef::from(&fd).set_tcp_keepalive(&probes);
+    }
+}
+
+/// Ends a connection whose peer takes nothing for `timeout`, even if it is alive.
+#[cfg(feature = "servers")]
+pub(crate) fn set_send_timeout(fd: BorrowedFd<'_>, timeout: Duration) {
+    let _ = SockRef::from(&fd).set_tcp_user_timeout(Some(timeout));
+}
+
+/// What the kernel knows of a peer's silence.
+pub(super) struct Silence {
+    pub length: Duration,
+    /// Several segments or probes in a row have gone unanswered.
+    pub is_overdue: bool,
+}
+
+/// `None` for a socket that is not TCP.
+#[allow(unsafe_code)]
+pub(super) fn silence(fd: BorrowedFd<'_>) -> Option<Silence> {
+    const TRIES: u8 = 3;
+    // SAFETY: it is made of integers.
+    let mut info: libc::tcp_info = unsafe { std::mem::zeroed() };
+    let mut length = size_of::<libc::tcp_info>() as libc::socklen_t;
+    let place = (&raw mut info).cast();
+    // SAFETY: the kernel writes at most `length` bytes there.
+    let status = unsafe {
+        libc::getsockopt(fd.as_raw_fd(), libc::IPPROTO_TCP, libc::TCP_INFO, place, &raw mut length)
+    };
+    let millis = info.tcpi_last_ack_recv.min(info.tcpi_last_data_recv);
+    let is_overdue = info.tcpi_retransmits.max(info.tcpi_probes) >= TRIES;
+    (status == 0).then(|| Silence { length: Duration::from_millis(millis.into()), is_overdue })
 }
 
 /// Has the kernel hold about two frames beyond what is in flight. Left alone it takes megabytes for each

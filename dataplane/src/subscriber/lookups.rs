@@ -42,6 +42,9 @@ pub struct Member {
     pub address: String,
     /// Its public key.
     pub key: String,
+    /// The fingerprint of a replica's permissions, which should be the same at all of them.
+    /// Empty for other roles, in an open cluster, and for a replica too old to give it.
+    pub permissions: String,
 }
 
 slotmap::new_key_type! {
@@ -162,6 +165,7 @@ impl State {
                         .unwrap_or_default(),
                     role: member.role,
                     address: member.address,
+                    permissions: member.permissions,
                 }
             }));
         }

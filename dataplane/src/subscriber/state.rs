@@ -5,12 +5,12 @@ use super::lookups::{Lookup, LookupId};
 use super::queue::{Delivery, Queue, Staged};
 use super::receive::Loss;
 use super::source::{Source, SourceId};
-use super::wants::{WantId, Wants};
+use super::wants::{Want, WantId, Wants};
 use super::watches::Watches;
 use super::writes::Writes;
 use crate::reactor::Doorbell;
 use crate::resolver::{ClusterId, Directory, HOME, Notice, Reader};
-use crate::route::{LinkId, Links, Opened, Role, Sink};
+use crate::route::{Keepalive, LinkId, Links, Opened, Role, Sink};
 use crate::{Error, ErrorKind, Reactor, Result, Value};
 use ahash::AHashMap;
 use slotmap::{SecondaryMap, SlotMap};
@@ -30,6 +30,8 @@ use tautline_session::stack::Linked;
 const SNAPSHOT_BYTES: usize = 256 << 20;
 /// How long replies may be stuck behind unread updates before their waits fail.
 const STUCK_AFTER: Duration = Duration::from_secs(5);
+/// A sweep that is this late waits as long again, for what has arrived meanwhile to be read.
+const LATENESS: Duration = Duration::from_millis(100);
 
 /// Why the control plane is being read.
 pub(super) enum Job {
@@ -46,7 +48,7 @@ pub(super) struct State {
     pub serves_an_edge: bool,
     /// What the names of the publishers that it can share memory with start with.
     pub locality: Option<String>,
-    pub keepalive: Duration,
+    pub keepalive: Keepalive,
     pub relay_silence: Duration,
     /// The core on which requesters run.
     pub doorbell: Arc<Doorbell>,
@@ -68,6 +70,7 @@ pub(super) struct State {
     /// When a sweep first found them so, with no reading since.
     stuck_since: Option<Instant>,
     sweep_at: Option<Instant>,
+    is_sweep_postponed: bool,
 }
 
 impl State {
@@ -91,7 +94,7 @@ impl State {
             allows_clear: settings.clear,
             serves_an_edge: false,
             locality: crate::route::shm::locality().ok(),
-            keepalive: settings.broker.keepalive.0,
+            keepalive: Keepalive::for_tunnel(&settings.broker),
             relay_silence: settings.relay.silence.0,
             doorbell: reactor.doorbells()[0].clone(),
             directory,
@@ -109,6 +112,7 @@ impl State {
             paused: Vec::new(),
             stuck_since: None,
             sweep_at: None,
+            is_sweep_postponed: false,
         })
     }
 
@@ -194,11 +198,9 @@ impl State {
     }
 
     fn sweep(&mut self, now: Instant) {
-        self.sources
-            .keys()
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|id| self.sweep_source(id, now));
+        for id in self.sources.keys().collect::<Vec<_>>() {
+            self.sweep_source(id, now);
+        }
         if self.paused.is_empty() || now < *self.stuck_since.get_or_insert(now) + STUCK_AFTER {
             return;
         }
@@ -265,7 +267,7 @@ impl Role for State {
 
     fn opened(&mut self, link: LinkId, opened: Opened, now: Instant) {
         let Some(&id) = self.by_link.get(link) else {
-            return self.directory.opened(link, &mut self.links, now);
+            return self.directory.opened(link, &opened, &mut self.links, now);
         };
         let source = &mut self.sources[id];
         source.opened = Some((now, opened.route, opened.peer.cipher));
@@ -295,8 +297,14 @@ impl Role for State {
         self.directory.tick(&mut self.links, now);
         self.reader.tick(&mut self.directory, &mut self.links, now);
         self.run_retries(now);
-        if self.sweep_at.take_if(|at| *at <= now).is_some() {
-            self.sweep(now);
+        if let Some(due) = self.sweep_at.take_if(|at| *at <= now) {
+            // While this process stood still, its publishers only seemed to be silent.
+            self.is_sweep_postponed = !self.is_sweep_postponed && now > due + LATENESS;
+            if self.is_sweep_postponed {
+                self.sweep_at = Some(now + LATENESS);
+            } else {
+                self.sweep(now);
+            }
         }
         if let Some(at) = self.sweep_at {
             self.links.tick_at(at);
@@ -314,6 +322,10 @@ impl Role for State {
     }
 
     fn report(&self, page: &mut Page) {
+        // An edge subscribes for others, whose troubles are not its own.
+        if !self.serves_an_edge && self.wants.table.values().any(Want::is_in_trouble) {
+            page.fault("a subscription cannot get at its publisher");
+        }
         page.single(
             "subscriptions",
             "Paths and patterns that are subscribed to.",

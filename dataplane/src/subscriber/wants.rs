@@ -67,6 +67,8 @@ pub(super) struct Search {
     /// The publisher that failed last, which is tried last.
     shunned: Option<u64>,
     reported: Option<ErrorKind>,
+    /// A stream of it has broken, and it has not been served since.
+    is_cut_off: bool,
     /// Each with whether its handle is one-shot.
     promises: Vec<(bool, Promise<()>)>,
 }
@@ -92,23 +94,26 @@ impl Wants {
 
 impl Want {
     fn new(pattern: Pattern, slot: Option<u32>) -> Self {
-        let (handles, lossless_handles, durable_handles, asked, known, untried) =
-            Default::default();
-        let (resolving, established, search, first_cluster) = Default::default();
         Self {
             pattern,
             slot,
-            handles,
-            lossless_handles,
-            durable_handles,
-            asked,
-            known,
-            untried,
-            resolving,
-            established,
-            search,
-            first_cluster,
+            handles: 0,
+            lossless_handles: 0,
+            durable_handles: 0,
+            asked: SmallVec::new(),
+            known: Offers::new(),
+            untried: Offers::new(),
+            resolving: 0,
+            established: false,
+            search: None,
+            first_cluster: None,
         }
+    }
+
+    /// Whether it misses values for another reason than that nobody has published them.
+    pub fn is_in_trouble(&self) -> bool {
+        let Some(search) = self.search.as_ref().filter(|_| self.is_durable()) else { return false };
+        search.is_cut_off || search.reported.is_some_and(|kind| kind != ErrorKind::NotFound)
     }
 
     pub fn is_exact(&self) -> bool {
@@ -471,6 +476,7 @@ impl State {
         let unanswered = want.asked.remove(at).unanswered > 0;
         let search = want.search();
         search.shunned = Some(held.offer.publisher.0);
+        search.is_cut_off |= cause.kind() != ErrorKind::NotFound;
         if held.opened.is_some_and(|(since, ..)| since + super::watches::BACKOFF_STEP <= now) {
             search.attempts = 0;
         }
@@ -535,16 +541,23 @@ impl State {
 
     /// A wildcard, or a plain path without a publisher.
     fn conclude_open(&mut self, id: WantId, served: bool, now: Instant) {
+        let uses_edges = self.uses_edges();
         let want = &mut self.wants.table[id];
         want.established = served;
-        let (pattern, durable) = (want.pattern.clone(), want.is_durable());
+        let pattern = want.pattern.clone();
+        let durable = want.is_durable();
+        // A watch tells of its first publisher, and so does an edge that holds the subscription.
+        let will_be_told = !uses_edges || !want.asked.is_empty();
         let search = want.search();
+        search.is_cut_off &= !served;
         // A publisher that has merely left takes nothing from a wildcard that has others.
         search.failure.take_if(|cause| served && cause.kind() == ErrorKind::NotFound);
+        let must_retry = search.failure.is_some() || !served && !will_be_told;
         if !served && search.failure.is_none() {
             search.failure = Some(Error::new(ErrorKind::NotFound, "nobody publishes it"));
         }
-        let (failure, unsure) = (search.failure.clone(), search.unsure);
+        let failure = search.failure.clone();
+        let unsure = search.unsure;
         for (once, promise) in std::mem::take(&mut search.promises) {
             match failure.clone() {
                 _ if once && unsure || !once && !served => search.promises.push((once, promise)),
@@ -566,7 +579,7 @@ impl State {
         self.watch_where_resolved(id);
         if unsure {
             self.retry_soon(id, now);
-        } else if durable && (failure.is_some() || self.watches.refused) {
+        } else if durable && (must_retry || self.watches.refused) {
             self.retry_later(id, now);
         }
     }

@@ -2,7 +2,7 @@
 
 use super::offers::Offered;
 use super::state::{Job, State};
-use super::wants::WantId;
+use super::wants::{Want, WantId};
 use crate::resolver::{ClusterId, PIECE_BYTES, PIECE_PATHS, ReplicaId};
 use crate::{ErrorKind, Pattern};
 use std::collections::{BTreeMap, VecDeque};
@@ -12,6 +12,8 @@ use tautline_protocol::message::control::{Patterns, Query, Response};
 /// Each failed attempt adds about this much to the wait before the next.
 pub(super) const BACKOFF_STEP: Duration = Duration::from_millis(500);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
+/// On average, while a publisher or the control plane is merely out of reach.
+const LONGEST_OUTAGE_BACKOFF: Duration = Duration::from_secs(4);
 /// Spreads out the subscribers that have all just lost one publisher.
 const FIRST_BACKOFF: Duration = Duration::from_millis(25);
 /// Between questions to a control plane that is being refilled.
@@ -147,24 +149,16 @@ impl State {
         let Some(cluster) = self.directory.replica(replica).map(|replica| replica.cluster) else {
             return;
         };
-        let (mut changes, mut stale) = (Vec::new(), Vec::new());
-        for (id, want) in &self.wants.table {
-            let Some(search) =
-                want.search.as_ref().filter(|search| search.watched.contains(&cluster))
-            else {
-                continue;
-            };
-            changes.push((want.pattern.clone(), true));
-            if search
-                .failure
-                .as_ref()
-                .map_or(!want.is_exact(), |cause| cause.kind() != ErrorKind::NotFound)
-            {
-                stale.push(id);
-            }
-        }
+        let is_watched = |want: &Want| {
+            want.search.as_ref().is_some_and(|search| search.watched.contains(&cluster))
+        };
+        let watched = self.wants.table.iter().filter(|(_, want)| is_watched(want));
+        let (stale, changes): (Vec<_>, Vec<_>) =
+            watched.map(|(id, want)| (id, (want.pattern.clone(), true))).unzip();
         self.send_watches(replica, &changes, now);
-        stale.into_iter().for_each(|id| self.attempt(id));
+        for id in stale {
+            self.attempt(id);
+        }
     }
 
     pub fn retry_all_watched(&mut self, now: Instant) {
@@ -211,10 +205,11 @@ impl State {
             self.watches.jitter.take_if(|(drawn, _)| *drawn != now);
             let (_, jitter) =
                 *self.watches.jitter.get_or_insert_with(|| (now, 0.5 + fastrand::f64()));
-            let wait = (BACKOFF_STEP * search.attempts)
-                .max(FIRST_BACKOFF)
-                .mul_f64(jitter)
-                .min(LONGEST_BACKOFF);
+            let mut wait = (BACKOFF_STEP * search.attempts).max(FIRST_BACKOFF);
+            if search.failure.as_ref().is_some_and(|cause| cause.kind() == ErrorKind::Unreachable) {
+                wait = wait.min(LONGEST_OUTAGE_BACKOFF);
+            }
+            let wait = wait.mul_f64(jitter).min(LONGEST_BACKOFF);
             search.attempts = (search.attempts + 1).min(120);
             self.retry_at(id, now + wait);
         }

@@ -4,12 +4,13 @@ use super::pairs::{self, Pairs};
 use crate::broker::listener;
 use crate::pending::Promise;
 use crate::resolver::{ClusterId, Directory, Reader};
-use crate::route::{LinkId, Links, Opened, Role};
+use crate::route::{Keepalive, LinkId, Links, Opened, Role};
 use crate::{Error, ErrorKind, Path, Result};
 use slotmap::SecondaryMap;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use tautline_identity::metrics::Page;
 use tautline_identity::settings::Settings;
 use tautline_protocol::handshake::{Client, Dial};
 use tautline_protocol::key::PublicKey;
@@ -29,7 +30,7 @@ pub(super) struct Connecting {
     /// Each read counts the referrals that led to it.
     reader: Reader<u32>,
     name: Path,
-    keepalive: Duration,
+    keepalive: Keepalive,
     offers: Option<(Instant, Vec<Offer>)>,
     /// The local connections that have no tunnel yet.
     locals: SecondaryMap<LinkId, Local>,
@@ -54,20 +55,19 @@ struct Local {
 impl Connecting {
     pub fn new(settings: &Settings, name: &Path, cores: usize, now: Instant) -> Result<Self> {
         let mut links = Links::new(cores);
-        let (directory, name, keepalive) =
-            (Directory::new(settings, &mut links, now)?, name.clone(), settings.broker.keepalive.0);
-        let (reader, offers, locals, unresolved, calls, pairs) = Default::default();
+        let directory = Directory::new(settings, &mut links, now)?;
+        let keepalive = Keepalive::for_tunnel(&settings.broker);
         Ok(Self {
             links,
             directory,
-            reader,
-            name,
+            reader: Reader::default(),
+            name: name.clone(),
             keepalive,
-            offers,
-            locals,
-            unresolved,
-            calls,
-            pairs,
+            offers: None,
+            locals: SecondaryMap::new(),
+            unresolved: Vec::new(),
+            calls: SecondaryMap::new(),
+            pairs: Pairs::new(keepalive),
         })
     }
 
@@ -79,10 +79,8 @@ impl Connecting {
     }
 
     fn resolve(&mut self, referrals: u32, at: Instant, now: Instant) {
-        let (cluster, query) = (
-            self.directory.route(&self.name),
-            Query::Resolve(Patterns { patterns: vec![self.name.to_string()] }),
-        );
+        let cluster = self.directory.route(&self.name);
+        let query = Query::Resolve(Patterns { patterns: vec![self.name.to_string()] });
         self.reader.read(
             referrals,
             cluster,
@@ -120,13 +118,13 @@ impl Connecting {
                 .map_or(Ok(piece.offers), |refusal| Err(refusal.into())),
             Err(cause) => Err(cause),
         };
-        let cause = match found {
-            Ok(offers) => (self.offers = Some((now, offers)), None).1,
+        let cause = found.as_ref().err().cloned();
+        match found {
+            Ok(offers) => self.offers = Some((now, offers)),
             // While the control plane is away, the last ticket is good for up to a minute.
-            Err(cause) => {
-                (self.offers.take_if(|_| cause.kind() != ErrorKind::Unreachable), Some(cause)).1
-            }
-        };
+            Err(cause) if cause.kind() == ErrorKind::Unreachable => {}
+            Err(_) => self.offers = None,
+        }
         for local in std::mem::take(&mut self.unresolved) {
             self.begin(local, cause.clone());
         }
@@ -149,15 +147,16 @@ impl Connecting {
             let (Some(ticket), Some(key), false) =
                 (ticket, PublicKey::from_bytes(&key), routes.tunnel.is_empty())
             else {
-                cause = match routes.tunnel.is_empty() {
-                    true => Error::new(
+                cause = if routes.tunnel.is_empty() {
+                    Error::new(
                         ErrorKind::NotFound,
                         "no such listener: it is a value, for `taut sub`",
-                    ),
-                    false => Error::new(
+                    )
+                } else {
+                    Error::new(
                         ErrorKind::Denied,
                         "a tunnel takes permission to subscribe and to write, and a live broker",
-                    ),
+                    )
                 };
                 continue;
             };
@@ -187,7 +186,7 @@ impl Connecting {
         }
     }
 
-    fn take_answer(&mut self, call: LinkId, plaintext: &[u8]) -> Result<usize> {
+    fn take_answer(&mut self, call: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
         let Some((turn, length)) = pairs::first_turn(plaintext)? else { return Ok(0) };
         match turn {
             Some(Turn::Opened(_)) => {}
@@ -204,12 +203,12 @@ impl Connecting {
             self.links.abort(call);
             return Ok(plaintext.len());
         };
-        self.pairs.join(link, call, local.outcome, &mut self.links);
-        self.pairs.received(link, &local.early, &mut self.links)?;
+        self.pairs.join(link, call, local.outcome, &mut self.links, now);
+        self.pairs.received(link, &local.early, &mut self.links, now)?;
         if local.has_ended {
             self.pairs.ended(link, &mut self.links);
         }
-        Ok(length + self.pairs.received(call, &plaintext[length..], &mut self.links)?)
+        Ok(length + self.pairs.received(call, &plaintext[length..], &mut self.links, now)?)
     }
 }
 
@@ -218,9 +217,9 @@ impl Role for Connecting {
         &mut self.links
     }
 
-    fn opened(&mut self, link: LinkId, _: Opened, now: Instant) {
+    fn opened(&mut self, link: LinkId, opened: Opened, now: Instant) {
         if self.directory.owns(link) {
-            return self.directory.opened(link, &mut self.links, now);
+            return self.directory.opened(link, &opened, &mut self.links, now);
         } else if self.calls.contains_key(link) {
             return;
         }
@@ -241,19 +240,19 @@ impl Role for Connecting {
 
     fn received(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
         if self.pairs.owns(link) {
-            self.pairs.received(link, plaintext, &mut self.links)
+            self.pairs.received(link, plaintext, &mut self.links, now)
         } else if let Some(local) = self.locals.get_mut(link) {
             local.early.extend_from_slice(plaintext);
             Ok(plaintext.len())
         } else if self.directory.owns(link) {
             self.directory.received(link, plaintext, &mut self.links, now)
         } else {
-            self.take_answer(link, plaintext)
+            self.take_answer(link, plaintext, now)
         }
     }
 
-    fn drained(&mut self, link: LinkId, _: Instant) {
-        self.pairs.drained(link, &mut self.links);
+    fn drained(&mut self, link: LinkId, now: Instant) {
+        self.pairs.drained(link, &mut self.links, now);
     }
 
     fn half_closed(&mut self, link: LinkId) -> bool {
@@ -279,6 +278,7 @@ impl Role for Connecting {
 
     fn tick(&mut self, now: Instant) {
         self.directory.tick(&mut self.links, now);
+        self.pairs.tick(&mut self.links, now);
         self.reader.tick(&mut self.directory, &mut self.links, now);
     }
 
@@ -289,6 +289,10 @@ impl Role for Connecting {
         while let Some((referrals, cluster, answer)) = self.reader.answers.pop_front() {
             self.resolved(referrals, cluster, answer, now);
         }
+    }
+
+    fn report(&self, page: &mut Page) {
+        self.directory.report(page);
     }
 
     fn stopped(&mut self) {

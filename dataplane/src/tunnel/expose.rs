@@ -4,11 +4,12 @@ use super::pairs::{self, Pairs};
 use crate::broker::listener::{Listener, Parts};
 use crate::pending::Promise;
 use crate::resolver::{Directory, Registrar};
-use crate::route::{LinkId, Links, Opened, Role, Way};
+use crate::route::{Keepalive, LinkId, Links, Opened, Role, Way};
 use crate::{Error, Path, Result};
 use slotmap::SecondaryMap;
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
+use tautline_identity::metrics::Page;
 use tautline_identity::settings::Settings;
 use tautline_protocol::Malformed;
 use tautline_protocol::handshake::Peer;
@@ -51,24 +52,21 @@ impl Exposing {
             crate::route::handshakes(settings, Purpose::Tunnel, directory.credentials.key.clone())?;
         let service_principal = settings.identity.service_principal.clone().unwrap_or_default();
         let routes = Routes { tunnel: name.to_string(), service_principal, ..Routes::default() };
-        let listener =
-            Listener::new(routes, handshakes, settings.broker.keepalive.0, &mut links, now);
-        let (mut names, unchecked, dialling, pairs, leaving): (PathMap, _, _, _, _) =
-            Default::default();
+        let listener = Listener::new(routes, handshakes, &settings.broker, &mut links, now);
+        let mut names = PathMap::default();
         names.update(name, |_| Some(0));
-        let (registrar, name, service) = (Registrar::new(now), name.clone(), service.into());
         Ok(Self {
             links,
             directory,
-            registrar,
+            registrar: Registrar::new(now),
             listener,
-            name,
+            name: name.clone(),
             names,
-            service,
-            unchecked,
-            dialling,
-            pairs,
-            leaving,
+            service: service.into(),
+            unchecked: SecondaryMap::new(),
+            dialling: SecondaryMap::new(),
+            pairs: Pairs::new(Keepalive::for_tunnel(&settings.broker)),
+            leaving: None,
         })
     }
 
@@ -143,19 +141,19 @@ impl Role for Exposing {
 
     fn opened(&mut self, link: LinkId, opened: Opened, now: Instant) {
         if self.directory.owns(link) {
-            self.directory.opened(link, &mut self.links, now);
+            self.directory.opened(link, &opened, &mut self.links, now);
         } else if self.listener.settled(link) {
             self.unchecked.insert(link, (opened.peer, now + OPEN_TIME));
             self.links.tick_at(now + OPEN_TIME);
         } else if let Some(caller) = self.dialling.remove(link) {
             self.links.send(caller, &TunnelMessage::from(Turn::Opened(Empty {})));
-            self.pairs.join(link, caller, None, &mut self.links);
+            self.pairs.join(link, caller, None, &mut self.links, now);
         }
     }
 
     fn received(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
         if self.pairs.owns(link) {
-            self.pairs.received(link, plaintext, &mut self.links)
+            self.pairs.received(link, plaintext, &mut self.links, now)
         } else if self.directory.owns(link) {
             self.directory.received(link, plaintext, &mut self.links, now)
         } else if self.listener.owns(link) {
@@ -166,8 +164,8 @@ impl Role for Exposing {
         }
     }
 
-    fn drained(&mut self, link: LinkId, _: Instant) {
-        self.pairs.drained(link, &mut self.links);
+    fn drained(&mut self, link: LinkId, now: Instant) {
+        self.pairs.drained(link, &mut self.links, now);
     }
 
     fn half_closed(&mut self, link: LinkId) -> bool {
@@ -194,13 +192,17 @@ impl Role for Exposing {
                 ),
             );
         } else if !self.listener.settled(link) && self.unchecked.remove(link).is_none() {
-            self.dialling
-                .retain(|service, caller| *caller != link || (self.links.abort(service), false).1);
+            let service = self.dialling.iter().find(|&(_, &caller)| caller == link);
+            if let Some((service, _)) = service {
+                self.dialling.remove(service);
+                self.links.abort(service);
+            }
         }
     }
 
     fn tick(&mut self, now: Instant) {
         self.directory.tick(&mut self.links, now);
+        self.pairs.tick(&mut self.links, now);
         self.registrar.dirty = true;
         let (listener, parts) = self.listener();
         listener.tick(parts, now);
@@ -234,6 +236,11 @@ impl Role for Exposing {
         if let Some(promise) = self.leaving.take_if(|_| self.registrar.has_left()) {
             promise.keep(Ok(()), &mut self.links);
         }
+    }
+
+    fn report(&self, page: &mut Page) {
+        self.directory.report(page);
+        self.registrar.report(page);
     }
 
     fn stopped(&mut self) {

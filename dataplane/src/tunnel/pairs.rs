@@ -1,10 +1,11 @@
 //! Pairs of links: the bytes of a plain one travel as items on a sealed one, and the other way round.
 
 use crate::pending::Promise;
-use crate::route::{Handshakes, LinkId, Links};
-use crate::{Error, Result};
+use crate::route::{Handshakes, Keepalive, LinkId, Links};
+use crate::{Error, ErrorKind, Result};
 use slotmap::SecondaryMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 use tautline_protocol::handshake::Bare;
 use tautline_protocol::item::{self, Item};
 use tautline_protocol::limits::{CONTROL_MESSAGE_BYTES, FRAME_BYTES};
@@ -29,12 +30,16 @@ struct End {
     /// Nothing more will come from it.
     has_ended: bool,
     outcome: Option<Promise<()>>,
+    heard_at: Instant,
+    /// Set by its first heartbeat. A plain link has none, nor has an older peer.
+    silence_limit: Option<Duration>,
 }
 
-#[derive(Default)]
 pub(super) struct Pairs {
     ends: SecondaryMap<LinkId, End>,
     scratch: Vec<u8>,
+    keepalive: Keepalive,
+    heartbeat_at: Option<Instant>,
 }
 
 /// The first message of a sealed link that is not yet in a pair, and its length.
@@ -44,29 +49,85 @@ pub(super) fn first_turn(plaintext: &[u8]) -> Result<Option<(Option<Turn>, usize
 }
 
 impl Pairs {
+    pub fn new(keepalive: Keepalive) -> Self {
+        Self { ends: SecondaryMap::new(), scratch: Vec::new(), keepalive, heartbeat_at: None }
+    }
+
     pub fn join(
         &mut self,
         plain: LinkId,
         sealed: LinkId,
         outcome: Option<Promise<()>>,
         links: &mut Links,
+        now: Instant,
     ) {
-        self.ends.insert(plain, End { partner: sealed, is_plain: true, has_ended: false, outcome });
-        self.ends.insert(
-            sealed,
-            End { partner: plain, is_plain: false, has_ended: false, outcome: None },
-        );
-        [plain, sealed].into_iter().for_each(|link| links.pause(link, false));
+        let end = |partner, is_plain, outcome| End {
+            partner,
+            is_plain,
+            has_ended: false,
+            outcome,
+            heard_at: now,
+            silence_limit: None,
+        };
+        self.ends.insert(plain, end(sealed, true, outcome));
+        self.ends.insert(sealed, end(plain, false, None));
+        links.pause(plain, false);
+        links.pause(sealed, false);
+        links.send(sealed, &self.heartbeat());
+        links.tick_at(*self.heartbeat_at.get_or_insert(now + self.keepalive.idle));
+    }
+
+    fn heartbeat(&self) -> TunnelMessage {
+        Turn::Heartbeat(self.keepalive.idle.as_millis().try_into().unwrap_or(u32::MAX)).into()
+    }
+
+    /// Sends heartbeats, and cuts the tunnels whose other end has fallen silent.
+    pub fn tick(&mut self, links: &mut Links, now: Instant) {
+        if self.heartbeat_at.take_if(|at| *at <= now).is_some() {
+            self.send_heartbeats(links, now);
+        }
+        if let Some(at) = self.heartbeat_at {
+            links.tick_at(at);
+        }
+        let mut silent = Vec::new();
+        for (link, end) in self.ends.iter().filter(|(_, end)| !end.has_ended) {
+            match end.silence_limit.filter(|_| !links.is_paused(link)) {
+                Some(limit) if end.heard_at + limit <= now => silent.push((link, limit)),
+                Some(limit) => links.tick_at(end.heard_at + limit),
+                None => {}
+            }
+        }
+        for (link, limit) in silent {
+            links.abort(link);
+            let cause = format!("its other end was silent for {limit:?}");
+            self.closed(link, Error::new(ErrorKind::TimedOut, cause), links);
+        }
+    }
+
+    /// None follows an `End`: the peer may have closed by then, and a reset would lose its last bytes.
+    fn send_heartbeats(&mut self, links: &mut Links, now: Instant) {
+        for plain in self.ends.values().filter(|end| end.is_plain && !end.has_ended) {
+            if links.backlog(plain.partner) == 0 {
+                links.send(plain.partner, &self.heartbeat());
+            }
+        }
+        self.heartbeat_at = (!self.ends.is_empty()).then_some(now + self.keepalive.idle);
     }
 
     pub fn owns(&self, link: LinkId) -> bool {
         self.ends.contains_key(link)
     }
 
-    pub fn received(&mut self, link: LinkId, bytes: &[u8], links: &mut Links) -> Result<usize> {
-        let Some(&End { partner, is_plain, .. }) = self.ends.get(link) else {
-            return Ok(bytes.len());
-        };
+    pub fn received(
+        &mut self,
+        link: LinkId,
+        bytes: &[u8],
+        links: &mut Links,
+        now: Instant,
+    ) -> Result<usize> {
+        let Some(end) = self.ends.get_mut(link) else { return Ok(bytes.len()) };
+        end.heard_at = now;
+        let End { partner, is_plain, .. } = *end;
         let mut taken = 0;
         for piece in bytes.chunks(PIECE_BYTES).filter(|_| is_plain) {
             self.scratch.clear();
@@ -89,6 +150,12 @@ impl Pairs {
                 }
                 Item::Message(body) => match item::parse::<TunnelMessage>(body)?.turn {
                     Some(Turn::End(_)) => self.ended(link, links),
+                    Some(Turn::Heartbeat(millis)) => {
+                        if let Some(end) = self.ends.get_mut(link) {
+                            let promised = Duration::from_millis(millis.into());
+                            end.silence_limit = Some(self.keepalive.limit().max(3 * promised));
+                        }
+                    }
                     Some(Turn::Refused(refusal)) => return Err(refusal.into()),
                     _ => {}
                 },
@@ -103,9 +170,11 @@ impl Pairs {
         Ok(taken)
     }
 
-    pub fn drained(&mut self, link: LinkId, links: &mut Links) {
-        if let Some(end) = self.ends.get(link).filter(|_| links.backlog(link) < WINDOW_BYTES / 2) {
-            links.pause(end.partner, false);
+    pub fn drained(&mut self, link: LinkId, links: &mut Links, now: Instant) {
+        let Some(&End { partner, .. }) = self.ends.get(link) else { return };
+        if links.backlog(link) < WINDOW_BYTES / 2 && links.is_paused(partner) {
+            self.ends[partner].heard_at = now;
+            links.pause(partner, false);
         }
     }
 
@@ -120,7 +189,8 @@ impl Pairs {
             links.shut_down(partner)
         }
         if self.ends[partner].has_ended {
-            [link, partner].into_iter().for_each(|link| links.finish(link));
+            links.finish(link);
+            links.finish(partner);
             self.forget(link, Ok(()), links);
         }
     }
@@ -128,6 +198,10 @@ impl Pairs {
     /// Resets the partner, so that a cut stream cannot pass for a whole one.
     pub fn closed(&mut self, link: LinkId, cause: Error, links: &mut Links) {
         let Some(end) = self.ends.get(link) else { return };
+        let has_waiter = end.outcome.is_some() || self.ends[end.partner].outcome.is_some();
+        if cause.kind() == ErrorKind::TimedOut && !has_waiter {
+            tracing::warn!("a tunnel was cut: {cause}");
+        }
         // What came before the sealed link's `End` is whole, and is still delivered.
         if end.has_ended && !end.is_plain {
             links.finish(end.partner)

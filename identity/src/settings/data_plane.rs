@@ -24,22 +24,24 @@ tables! {
         backlog_bytes: usize = 16 << 20,
         max_subscribers: usize = 16_384,
         max_subscriptions: usize = 1 << 24,
+        max_bytes: usize = memory::bytes() / 4,
     }
     Subscriber {
         route: Option<Parsed<Route>>,
-        silence: Span = millis(100_000),
+        silence: Span = millis(12_000),
         queue_bytes: usize = 1 << 20,
         max_paths: usize = 1 << 24,
         max_bytes: usize = memory::bytes() / 2,
     }
     Resolver {
-        timeout: Span = millis(15_000),
+        timeout: Span = millis(8_000),
         timeout_per_read: Span = Span(Duration::from_micros(6)),
         timeout_per_write: Span = Span(Duration::from_micros(12)),
         hedge_after: Span = millis(250),
     }
     Broker {
-        keepalive: Span = millis(120_000),
+        keepalive: Span = millis(25_000),
+        silence: Span = millis(12_000),
         write_timeout: Span = millis(3_600_000),
         drain_timeout: Span = millis(30_000),
         secret_lifetime: Span = millis(600_000),
@@ -48,7 +50,7 @@ tables! {
     }
     Relay {
         sponsor: List<String>,
-        silence: Span = millis(60_000),
+        silence: Span = millis(12_000),
         direct: bool = true,
         xdp: Parsed<XdpChoice>,
         xdp_object: Option<PathBuf>,

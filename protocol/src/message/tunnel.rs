@@ -5,7 +5,7 @@ use super::{Empty, Refusal};
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct TunnelMessage {
-    #[prost(oneof = "Turn", tags = "1, 2, 3, 4")]
+    #[prost(oneof = "Turn", tags = "1, 2, 3, 4, 5")]
     pub turn: Option<Turn>,
 }
 
@@ -22,6 +22,9 @@ pub enum Turn {
     End(Empty),
     #[prost(message, tag = "4")]
     Refused(Refusal),
+    /// The sender is alive, and will send something within so many milliseconds, until its `End`.
+    #[prost(uint32, tag = "5")]
+    Heartbeat(u32),
 }
 
 #[derive(Clone, PartialEq, prost::Message)]

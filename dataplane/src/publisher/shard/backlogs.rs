@@ -7,6 +7,8 @@ use slotmap::SparseSecondaryMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::fence;
+use std::time::{Duration, Instant};
+use tautline_protocol::limits::FRAME_BYTES;
 
 /// A waiting flush is woken when this much has drained, rather than for every frame.
 const SLACK_BYTES: usize = 512 << 10;
@@ -14,8 +16,17 @@ const SLACK_BYTES: usize = 512 << 10;
 const LEAST_WINDOW_BYTES: usize = 64 << 10;
 /// While more are full, a flush that is woken would only have to wait for the next.
 const FEW_STALLS: usize = 8;
+/// A subscriber with more than this lags. The total never takes a limit below it.
+const LAGGING_BYTES: usize = FRAME_BYTES;
+/// How often the subscribers that lag are counted, while any does.
+const RECOUNT_INTERVAL: Duration = Duration::from_millis(10);
 
 pub(super) struct Backlogs {
+    /// What the settings give each subscriber.
+    configured: usize,
+    /// For all on this core. Those that lag share it, where it is too little for what is configured.
+    total: usize,
+    recount_at: Option<Instant>,
     limit: usize,
     /// The largest below the limit that the latest pass over the log has left.
     largest: usize,
@@ -28,8 +39,11 @@ pub(super) struct Backlogs {
 }
 
 impl Backlogs {
-    pub fn new(limit: usize) -> Self {
+    pub fn new(limit: usize, total: usize) -> Self {
         Self {
+            configured: limit,
+            total,
+            recount_at: None,
             limit,
             largest: 0,
             full: SparseSecondaryMap::default(),
@@ -65,7 +79,7 @@ impl Backlogs {
     #[cold]
     fn note_full(&mut self, link: LinkId) {
         match self.full.get(link) {
-            Some(Some(stall)) => stall.is_below_limit.store(false, SeqCst),
+            Some(Some(stall)) => stall.note_full(),
             Some(None) => {}
             None => {
                 self.full.insert(link, None);
@@ -100,6 +114,30 @@ impl Backlogs {
         self.has_changed |= !self.full.is_empty();
     }
 
+    /// Whether the limit could have to change now.
+    #[inline]
+    fn needs_recount(&self, sessions: usize, now: Instant) -> bool {
+        let any_lags = self.largest > LAGGING_BYTES || !self.full.is_empty();
+        let may_exceed = any_lags && sessions.saturating_mul(self.configured) > self.total;
+        (may_exceed || self.limit < self.configured) && self.recount_at.is_none_or(|at| at <= now)
+    }
+
+    /// Sets the limit by how many of these backlogs lag.
+    #[cold]
+    fn recount(&mut self, backlogs: &[(LinkId, usize)], now: Instant) {
+        self.recount_at = Some(now + RECOUNT_INTERVAL);
+        let lagging = backlogs.iter().filter(|(_, backlog)| *backlog >= LAGGING_BYTES).count();
+        let limit = (self.total / lagging.max(1)).max(LAGGING_BYTES).min(self.configured);
+        if std::mem::replace(&mut self.limit, limit) == limit {
+            return;
+        }
+        self.largest = 0;
+        for &(link, backlog) in backlogs {
+            self.note(link, backlog);
+            self.note_drained(link, backlog);
+        }
+    }
+
     /// How far the log may run ahead of the core.
     #[inline]
     fn window(&self) -> usize {
@@ -108,6 +146,15 @@ impl Backlogs {
 }
 
 impl Shard {
+    /// Keeps the backlogs of all sessions together within the total.
+    #[inline]
+    pub(super) fn share_backlog_total(&mut self, now: Instant) {
+        if self.backlogs.needs_recount(self.sessions.len(), now) {
+            let backlogs = self.sessions.keys().map(|link| (link, self.links.backlog(link)));
+            self.backlogs.recount(&backlogs.collect::<Vec<_>>(), now);
+        }
+    }
+
     /// The full subscribers go first: the new ceiling must not let a flush past them.
     #[inline]
     pub(super) fn report_progress(&mut self) {
@@ -166,7 +213,7 @@ mod tests {
     fn a_subscriber_that_has_drained_below_the_limit_holds_up_no_flush() {
         const LIMIT: usize = 16 << 20;
         let link = slotmap::SlotMap::<LinkId, ()>::with_key().insert(());
-        let mut backlogs = Backlogs::new(LIMIT);
+        let mut backlogs = Backlogs::new(LIMIT, usize::MAX);
         let stall = Stall::new(link, Arc::default());
         backlogs.full.insert(link, Some(stall.clone()));
         backlogs.note_drained(link, LIMIT);

@@ -28,6 +28,9 @@ impl Shard {
             Ok((granted, expires)) => HeldGrant { root: grant.root.clone(), granted, expires },
             Err(cause) => return self.refuse(link, Refusal::new(Code::Denied, cause)),
         };
+        if !self.seat(link, Some(&grant.principal)) {
+            return;
+        }
         self.sweep_by(held.expires);
         let session = &mut self.sessions[link];
         session.client.identify(&grant.principal);

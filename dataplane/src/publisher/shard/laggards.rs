@@ -21,9 +21,8 @@ impl Shard {
             return;
         }
         asker.laggards_at = Some(now);
-        let is_trusted = [Rights::SUBSCRIBE, Rights::WRITE, Rights::LIST, Rights::PUBLISH]
-            .into_iter()
-            .all(|right| asker.may(right, "/"));
+        // The control plane puts this right into a grant only for those who have every right.
+        let is_trusted = asker.may(Rights::LIST, "/");
         let mut slow = self.slowest();
         let shards = self.common.registration().map(|own| own.with(|own| own.shards.clone()));
         // It never waits for another core. One that is busy is left out of this answer.

@@ -3,6 +3,7 @@
 //! Its lock is its core's own. Another thread takes it only to borrow an idle core's turn, or for
 //! the rare calls that ask about subscribers.
 
+mod admission;
 mod backlogs;
 mod conflation;
 mod edge_link;
@@ -19,6 +20,7 @@ mod session;
 mod stream;
 mod writes;
 
+pub(super) use admission::Quotas;
 pub(crate) use gate::MAX_GATED_BYTES;
 pub(crate) use session::weight;
 
@@ -30,7 +32,7 @@ use super::inbox::Occurred;
 use crate::broker::listener::MAX_ANSWERING;
 use crate::resolver::HOME;
 use crate::route::{LinkId, Links, Opened, Role, Way, tcp};
-use crate::{Error, Path, Reactor, Result};
+use crate::{Error, ErrorKind, Path, Reactor, Result};
 use ahash::AHashSet;
 use backlogs::Backlogs;
 use conflation::Changed;
@@ -41,6 +43,7 @@ use scatter::Shares;
 use session::Session;
 use slotmap::SecondaryMap;
 use smallvec::SmallVec;
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -51,6 +54,9 @@ use tautline_protocol::message::session::{Tell, ToSubscriber};
 use tautline_protocol::message::{Code, Empty, Refusal};
 use tautline_protocol::pattern_map::PatternMap;
 use tautline_session::table::{Follower, Table};
+
+/// A subscriber's host may be silent for this long, or for as long as the subscriber lets its publisher.
+const LEAST_SILENCE: Duration = Duration::from_secs(12);
 
 pub(in crate::publisher) struct Shard {
     pub links: Links,
@@ -65,6 +71,8 @@ pub(in crate::publisher) struct Shard {
     changed: Changed,
     shares: Shares,
     sessions: SecondaryMap<LinkId, Session>,
+    /// The sessions that have yet to present a grant, oldest first, and some that no longer do.
+    strangers: VecDeque<LinkId>,
     streams: Streams,
     backlogs: Backlogs,
     /// Who would want a path if it were published: wildcards, and paths that are not.
@@ -94,8 +102,12 @@ impl Shard {
             changed: Changed::default(),
             shares: Shares::default(),
             sessions: SecondaryMap::new(),
+            strangers: VecDeque::new(),
             streams: Streams::default(),
-            backlogs: Backlogs::new(common.settings.backlog_bytes),
+            backlogs: Backlogs::new(
+                common.settings.backlog_bytes,
+                common.settings.max_bytes / common.progress.len(),
+            ),
             interest: PatternMap::default(),
             edge: None,
             pulse: edge_link::Pulse::default(),
@@ -281,20 +293,24 @@ impl Role for Shard {
         let client = Client::new(opened.address, opened.route);
         let heartbeat = self.common.settings.heartbeat.0;
         let is_guarded = needs_grants && self.edge != Some(link);
-        self.sessions.insert(link, Session::new(client, opened.peer, is_guarded, heartbeat, now));
+        let allowance = self.common.quotas.for_stranger();
+        let session = Session::new(client, opened.peer, is_guarded, allowance, heartbeat, now);
+        self.sessions.insert(link, session);
         self.streams.add(link);
         self.progress().sessions.store(self.sessions.len(), Relaxed);
-        let others = self.common.totals.sessions.fetch_add(1, Relaxed);
+        self.common.totals.sessions.fetch_add(1, Relaxed);
         if !knows_cluster {
             let reason = "the publisher has not reached its control plane yet";
-            self.refuse(link, Refusal::new(Code::Other, reason));
-        } else if others >= self.common.settings.max_subscribers {
-            let reason = "the publisher has as many subscribers as it allows";
-            self.refuse(link, Refusal::new(Code::Limit, reason));
-        } else {
-            self.sweep_by(now + heartbeat.min(Duration::from_secs(10)));
-            self.say_goodbye_if_done(link);
+            return self.refuse(link, Refusal::new(Code::Other, reason));
         }
+        if is_guarded {
+            self.wait_for_grant(link);
+        } else if !self.seat(link, None) {
+            return;
+        }
+        self.links.limit_silence(link, LEAST_SILENCE);
+        self.sweep_by(now + heartbeat.min(Duration::from_secs(10)));
+        self.say_goodbye_if_done(link);
     }
 
     fn received(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
@@ -316,6 +332,10 @@ impl Role for Shard {
         self.note_answered(link);
         if let Some(session) = self.sessions.get(link) {
             tracing::debug!("the session of {} has ended: {cause}", session.client);
+            if cause.kind() == ErrorKind::TimedOut && self.edge != Some(link) {
+                tracing::warn!(subscriber = %session.client, "lost a subscriber: {cause}");
+                self.common.count_evictions(1);
+            }
         }
         self.lose_edge(link, || cause);
         self.end_session(link);
@@ -346,6 +366,7 @@ impl Role for Shard {
             self.report_arrivals();
         }
         self.advance_leaving(now);
+        self.share_backlog_total(now);
         self.report_progress();
         self.wake_flushers();
     }

@@ -1,9 +1,9 @@
 //! Serving what subscribers ask for: subscriptions, current values and conflated rounds.
 
-use super::Shard;
 use super::fan_out::Member;
 use super::session::{Job, Session, weight};
 use super::stream::Dialect;
+use super::{LEAST_SILENCE, Shard};
 use crate::publisher::Client;
 use crate::publisher::inbox::Occurred;
 use crate::route::LinkId;
@@ -62,6 +62,9 @@ impl Shard {
                     }
                 }
             }
+            if self.sessions.get(link).is_some_and(Session::lacks_grant) {
+                self.count_strangers_request(link, length);
+            }
         }
         Ok(taken)
     }
@@ -85,10 +88,9 @@ impl Shard {
         let session = &mut self.sessions[link];
         match ask {
             Ask::Patience(millis) => {
-                session.heartbeat = session
-                    .heartbeat
-                    .min(Duration::from_millis(millis / 3))
-                    .max(SHORTEST_HEARTBEAT);
+                let patience = Duration::from_millis(millis);
+                self.links.limit_silence(link, patience.max(LEAST_SILENCE));
+                session.heartbeat = session.heartbeat.min(patience / 3).max(SHORTEST_HEARTBEAT);
                 session.heartbeat_at = session.heartbeat_at.min(now + session.heartbeat);
                 let at = session.heartbeat_at;
                 self.sweep_by(at);
@@ -217,8 +219,10 @@ impl Shard {
             // A round should hold the latest values, not those where the core happens to stand.
             self.follow_all();
         }
-        let Some(session) = self.sessions.get(link) else { return };
-        if !session.conflation.is_clean() {
+        if !self.sessions.contains_key(link) || !self.charge(link) {
+            return;
+        }
+        if !self.sessions[link].conflation.is_clean() {
             self.send_rounds(link, &mut budget);
         }
         if budget == 0 {
@@ -323,7 +327,8 @@ impl Shard {
 
     /// A subscription to one path that cannot be served now.
     fn miss(&mut self, link: LinkId, path: Path, request: u64, conflate: bool) {
-        let (session, pattern) = (&mut self.sessions[link], Pattern::from(path.clone()));
+        let session = &mut self.sessions[link];
+        let pattern = Pattern::from(path.clone());
         let refusal = if !session.may(Rights::SUBSCRIBE, &path) {
             Refusal::new(Code::Denied, "permission to subscribe is denied")
         } else if self.common.is_mirror {

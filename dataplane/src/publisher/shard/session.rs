@@ -1,5 +1,6 @@
 //! What a publisher knows of one subscriber.
 
+use super::admission::Allowance;
 use super::conflation::Conflation;
 use crate::publisher::Client;
 use crate::{Path, Pattern};
@@ -9,6 +10,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tautline_protocol::grant::Granted;
 use tautline_protocol::handshake::Peer;
+use tautline_protocol::limits::PATH_BYTES;
 use tautline_protocol::path::segments;
 use tautline_protocol::path_map::Walk;
 use tautline_protocol::pattern_map::PatternMap;
@@ -20,6 +22,7 @@ pub(super) struct Session {
     pub peer: Peer,
     /// One for each cluster; `None` where there are no permissions.
     pub grants: Option<Vec<HeldGrant>>,
+    pub allowance: Allowance,
     /// Its wildcards, and its subscriptions to plain paths that are not published.
     pub requests: PatternMap<Request>,
     /// The ids that it has subscribed to by name: with every change, and conflated.
@@ -84,6 +87,7 @@ impl Session {
         client: Client,
         peer: Peer,
         is_guarded: bool,
+        allowance: Allowance,
         heartbeat: Duration,
         now: Instant,
     ) -> Self {
@@ -91,6 +95,7 @@ impl Session {
             client,
             peer,
             grants: is_guarded.then(Vec::new),
+            allowance,
             requests: PatternMap::default(),
             named: Default::default(),
             request_count: 0,
@@ -113,6 +118,18 @@ impl Session {
             said_goodbye: false,
             laggards_at: None,
         }
+    }
+
+    /// Roughly the memory that its requests hold.
+    pub fn requested_bytes(&self) -> usize {
+        let job_bytes = |job: &Job| match job {
+            Job::Subscribe { path, .. } | Job::Unsubscribe(path) | Job::Refresh(path) => path.len(),
+            Job::Many(..) => PATH_BYTES,
+        };
+        let jobs: usize = self.jobs.iter().map(|job| size_of::<Job>() + job_bytes(job)).sum();
+        // At an edge, a wildcard counts as both.
+        let patterns = self.speculative_bytes.max(self.gated_bytes);
+        patterns + jobs + self.aliases.len() * PATH_BYTES + self.partial_bytes
     }
 
     /// Whether it gets the id, and if so whether conflated.
