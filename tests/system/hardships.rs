@@ -64,7 +64,7 @@ on_both_drivers! {
         let _control = site.start_control("");
         let listen = format!("{}:4100", site.host);
         let proxy = Proxy::to(&listen);
-        proxy.slow_down();
+        proxy.limit_rate(4 << 20);
         let publisher = tautline::Publisher::new(&site.config().listen(listen.parse().unwrap()).advertise(&proxy.address)).unwrap();
         let _large = publisher.publish("/large", vec![1u8; 16 << 20]).unwrap();
         let (subscriber, mut updates) = Subscriber::new(&site.config().route(Route::Tcp).silence(Duration::from_secs(1))).unwrap();

@@ -40,6 +40,7 @@ macro_rules! on_both_drivers_and_routes {
     )*};
 }
 
+mod answers;
 mod broker;
 mod broker_nat;
 mod chaos;
@@ -65,12 +66,15 @@ mod kerberos;
 mod kernels;
 mod library;
 mod limits;
+mod liveness;
+mod names;
 mod oidc;
 mod operation;
 mod permissions;
 mod records;
 mod relay;
 mod released;
+mod reload;
 mod samples;
 mod shm;
 mod stamps;

@@ -29,7 +29,7 @@ impl Lan {
         }
         site.secure(
             &["a"],
-            "members.relay = \"a\"\nrule = [{ path = \"/\", who = \"a\", allow = \"all\" }]",
+            "members = { relay = \"a\", broker = \"a\", edge = \"a\" }\nrule = [{ path = \"/\", who = \"a\", allow = \"all\" }]",
         );
         site.append("control.toml", "lease = \"4s\"");
         let (control, address) = site
@@ -63,6 +63,23 @@ impl Lan {
         relay.prints("listening on");
         options.contains("--sponsor").then(|| relay.says("sponsored by"));
         relay
+    }
+
+    /// Gives host `n` another last byte in its IPv4 address.
+    pub fn renumber(&self, n: usize, to: u8) {
+        let script =
+            format!("ip -4 address flush dev eth0; ip address add 10.7.0.{to}/24 dev eth0");
+        self.host(n).run(&script).unwrap();
+    }
+
+    /// Has two hosts drop all that comes from each other.
+    pub fn part(&self, one: usize, other: usize) {
+        self.drop_at(one, &format!("ip saddr 10.7.0.{other} drop"));
+        self.drop_at(other, &format!("ip saddr 10.7.0.{one} drop"));
+    }
+
+    pub fn mend(&self) {
+        (1..=self.hosts.len()).for_each(|n| self.drop_at(n, "accept"));
     }
 
     /// Replaces what host `n` drops as it arrives.

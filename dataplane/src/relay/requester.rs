@@ -47,10 +47,11 @@ impl Steering {
 
     /// Starts the requester, and gives the socket that carries its stream. It ends when that closes.
     pub fn connect(self: &Arc<Self>) -> std::io::Result<OwnedFd> {
-        let ((ours, theirs), steering) = (socket_pair()?, self.clone());
+        let (ours, theirs) = socket_pair()?;
+        let steering = self.clone();
         self.doorbell.start(Box::new(move |owner| {
-            let (port, lanes, stream) = Default::default();
-            Box::new(Requester { steering, owner, socket: Err(Some(ours)), port, lanes, stream })
+            let socket = Err(Some(ours));
+            Box::new(Requester { steering, owner, socket, port: None, lanes: None, stream: None })
         }));
         Ok(theirs)
     }
@@ -137,12 +138,17 @@ impl Requester {
                 .map_or(next, |at| at.min(next));
         }
         let mut state = self.steering.state.lock();
-        (state.is_in_doubt, state.way) = (lanes.is_in_doubt(now), lanes.way());
+        state.is_in_doubt = lanes.is_in_doubt(now);
+        state.way = lanes.way();
         state.needs_lineage = lanes.needs_lineage(now);
         let has_ended =
             self.stream.as_ref().is_some_and(|stream| stream.socket_ended || stream.peer_ended);
-        (!has_ended && !is_abandoned && !is_forgotten && lanes.silence(now) < self.steering.silence)
-            .then_some(next)
+        let limit = self.steering.silence;
+        let is_silent = lanes.silence(now) >= limit;
+        if is_silent && self.stream.is_some() {
+            tracing::warn!("lost a publisher behind a relay: it was silent for {limit:?}");
+        }
+        (!has_ended && !is_abandoned && !is_forgotten && !is_silent).then_some(next)
     }
 }
 

@@ -21,6 +21,8 @@ use tautline_protocol::printable::Printable;
 
 const MAX_CLUSTERS: usize = 1024;
 const MAX_REPLICAS: usize = 16;
+/// However long the lease is, a dead replica is noticed.
+const LONGEST_HEARTBEAT: Duration = Duration::from_secs(5);
 /// Failures in a row after which a replica is degraded, and is tried once a heartbeat.
 const QUICK_TRIES: u32 = 3;
 /// Failures in a row after which a replica that its cluster no longer lists is forgotten.
@@ -291,12 +293,11 @@ impl Directory {
         name: ServerName,
         referrer: ClusterId,
     ) -> ClusterId {
-        let heartbeat = settings::Server::default().lease.0 / 2;
         self.clusters.push(Cluster {
             root,
             grant_lifetime: None,
             in_contact_since: None,
-            heartbeat,
+            heartbeat: LONGEST_HEARTBEAT,
             name,
             referrer,
             probe: None,
@@ -431,6 +432,7 @@ impl Directory {
         cluster.root = Some(welcome.root.clone());
         cluster.grant_lifetime = (welcome.grant_ms > 0).then(|| time(welcome.grant_ms));
         cluster.heartbeat = (time(welcome.lease_ms) / 2)
+            .min(LONGEST_HEARTBEAT)
             .min(cluster.grant_lifetime.map_or(LONGEST, |life| life / 3));
         cluster.in_contact_since.get_or_insert(now);
 

@@ -5,6 +5,10 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+/// While the rate is limited.
+const PIECES_A_SECOND: usize = 64;
 
 pub struct Proxy {
     pub address: String,
@@ -15,7 +19,8 @@ pub struct Proxy {
 struct Tap {
     seen: Mutex<Vec<u8>>,
     corrupt: AtomicBool,
-    is_slow: AtomicBool,
+    /// In bytes a second, or 0.
+    rate: AtomicUsize,
     connections: AtomicUsize,
 }
 
@@ -44,9 +49,8 @@ impl Proxy {
         self.tap.corrupt.store(true, SeqCst);
     }
 
-    /// To at most 4 MiB a second.
-    pub fn slow_down(&self) {
-        self.tap.is_slow.store(true, SeqCst);
+    pub fn limit_rate(&self, bytes_a_second: usize) {
+        self.tap.rate.store(bytes_a_second, SeqCst);
     }
 
     pub fn connections(&self) -> usize {
@@ -65,13 +69,17 @@ impl Proxy {
 impl Tap {
     fn copy(&self, mut from: TcpStream, mut to: TcpStream, downstream: bool) {
         let mut buffer = [0; 1 << 16];
-        while let Ok(length @ 1..) = from.read(&mut buffer) {
+        loop {
+            let rate = self.rate.load(SeqCst);
+            let most =
+                if rate == 0 { buffer.len() } else { buffer.len().min(rate / PIECES_A_SECOND) };
+            let Ok(length @ 1..) = from.read(&mut buffer[..most]) else { break };
             self.seen.lock().extend_from_slice(&buffer[..length]);
             if downstream && self.corrupt.swap(false, SeqCst) {
                 buffer[length / 2] ^= 1;
             }
-            if self.is_slow.load(SeqCst) {
-                std::thread::sleep(std::time::Duration::from_millis(16));
+            if rate > 0 {
+                std::thread::sleep(Duration::from_secs(1) / PIECES_A_SECOND as u32);
             }
             if to.write_all(&buffer[..length]).is_err() {
                 break;

@@ -10,6 +10,7 @@ mod edge;
 mod edge_web;
 mod publisher;
 mod relay;
+mod shares;
 mod subscriber;
 
 use crate::harness::raw::{Raw, encoded};
