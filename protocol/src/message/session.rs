@@ -9,7 +9,7 @@ pub const VERSION: u32 = 2;
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct ToPublisher {
-    #[prost(oneof = "Ask", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10")]
+    #[prost(oneof = "Ask", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 15")]
     pub ask: Option<Ask>,
 }
 
@@ -41,6 +41,9 @@ pub enum Ask {
     Version(u32),
     #[prost(message, tag = "10")]
     Alias(Alias),
+    /// From an edge, to a publisher that has dialled it: why it ends the session.
+    #[prost(message, tag = "15")]
+    Dismissed(Refusal),
 }
 
 /// Has a number stand for a path in the writes that follow, in place of what it stood for before.

@@ -127,6 +127,7 @@ impl Shard {
                 self.streams.set_dialect(link, dialect);
                 self.tell(link, Tell::Version(VERSION));
             }
+            Ask::Dismissed(refusal) => return Err(refusal.into()),
             Ask::Laggards(_) => self.tell_laggards(link, now),
         }
         Ok(())
