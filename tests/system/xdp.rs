@@ -86,11 +86,12 @@ fn assert_the_kernel_forwards(
         let in_kernel = counts("xdp");
         let in_user_space = counts("user");
         let start = std::time::Instant::now();
-        while start.elapsed().as_millis() < 1200 {
+        eventually("the kernel has forwarded a hundred packets", || {
             assert_flowing(&subscriber);
-        }
+            start.elapsed().as_millis() > 1200
+                && counts("xdp").iter().zip(in_kernel).all(|(after, before)| *after > before + 100)
+        });
         counts("user") == in_user_space
-            && counts("xdp").iter().zip(in_kernel).all(|(after, before)| *after > before + 100)
     });
     for n in [1, 4] {
         let errors = lan.host(n).run("nstat -asz | grep CsumErrors").unwrap();

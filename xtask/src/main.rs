@@ -82,6 +82,7 @@ fn test(filters: &[String], variable: Option<(&str, std::ffi::OsString)>) -> Res
             install::KERBEROS,
             &["libfaketime", "iproute2", "nftables", "conntrack", "tcpdump", "curl", "ethtool"],
             &["chromium", "openssl", "prometheus", "python3-websockets", "tmux"],
+            &["acl", "nginx-light", "tinyproxy-bin", "util-linux"],
         ]
         .concat(),
     )?;
