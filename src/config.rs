@@ -5,7 +5,8 @@ use crate::output;
 use anyhow::{Context, Result};
 use std::path::PathBuf;
 use tautline_identity::credentials::Credentials;
-use tautline_identity::settings::Settings;
+use tautline_identity::files;
+use tautline_identity::settings::{OidcClient, Settings};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -21,6 +22,17 @@ pub fn is_for_control(settings: &Settings) -> bool {
     settings.server.permissions.is_some()
 }
 
+/// A client reads these only when it needs a token.
+fn check_secrets(oidc: &OidcClient) -> Result<()> {
+    for file in [&oidc.client_secret_file, &oidc.refresh_token_file].into_iter().flatten() {
+        files::read_secret(file)?;
+    }
+    if let Some(file) = &oidc.token_file {
+        files::read_token(file)?;
+    }
+    Ok(())
+}
+
 pub fn run(global: &Global, Command::Check { file }: &Command) -> Result<()> {
     let named =
         file.clone().or(global.config.clone()).or(std::env::var_os("TAUT_CONFIG").map(Into::into));
@@ -34,6 +46,9 @@ pub fn run(global: &Global, Command::Check { file }: &Command) -> Result<()> {
         }
         if !is_for_control(&settings) {
             Credentials::load(&settings)?;
+        }
+        if let Some(oidc) = &settings.identity.oidc {
+            check_secrets(oidc)?;
         }
         if let Some(object) = &settings.relay.xdp_object {
             std::fs::File::open(object).with_context(|| object.display().to_string())?;

@@ -5,7 +5,7 @@ use crate::server::{self, Place};
 use anyhow::Result;
 use std::path::PathBuf;
 use std::time::Duration;
-use tautline_identity::settings::{self, List, Span};
+use tautline_identity::settings::{self, List, Settings, Span};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -22,11 +22,20 @@ pub struct Args {
     lease: Option<Duration>,
 }
 
+impl Args {
+    fn apply_to(&self, mut settings: Settings) -> Settings {
+        let server = &mut settings.server;
+        if let Some(seeds) = &self.seeds {
+            server.seeds = seeds.clone();
+        }
+        server.permissions = self.permissions.clone().or(server.permissions.take());
+        server.lease = self.lease.map_or(server.lease, Span);
+        settings
+    }
+}
+
 pub fn run(global: &Global, args: Args) -> Result<()> {
-    let mut settings = args.place.settings(global)?;
-    let server = &mut settings.server;
-    server.seeds = args.seeds.unwrap_or(std::mem::take(&mut server.seeds));
-    server.permissions = args.permissions.or(server.permissions.take());
-    server.lease = args.lease.map_or(server.lease, Span);
-    tautline_control::run(&settings, server::announce)
+    let settings = args.apply_to(args.place.settings(global)?);
+    let read_again = || Ok(args.apply_to(args.place.read_settings(global)?));
+    tautline_control::run(settings, read_again, server::announce)
 }

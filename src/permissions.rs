@@ -7,6 +7,7 @@ use std::fmt::Write;
 use std::path::PathBuf;
 use tautline::Path;
 use tautline_control::permissions::{Caller, Permissions};
+use tautline_protocol::handshake::Identity;
 use tautline_protocol::message::hello::Mechanism;
 use tautline_protocol::rights::Rights;
 
@@ -44,15 +45,15 @@ pub fn run(
     };
     let mut groups = groups.clone();
     if settings.server.system_groups {
-        groups.extend(tautline_control::system_groups(
-            principal,
-            settings.identity.service_principal.as_deref(),
-        ));
+        let service = settings.identity.service_principal.as_deref();
+        let found = tautline_control::system_groups(principal, service);
+        groups.extend(found.context("cannot look up the account's groups")?);
     }
     let principal = if principal == "anonymous" { String::new() } else { principal.clone() };
-    let caller =
-        Caller { principal, groups, expires: None, mechanism: Mechanism::Anonymous, key: None };
-    let (mut out, mut denied) = (String::new(), false);
+    let identity = Identity { principal, groups, ..Identity::default() };
+    let caller = Caller::new(identity, Mechanism::Anonymous, None);
+    let mut out = String::new();
+    let mut denied = false;
     for (name, asked) in
         Rights::NAMED.into_iter().filter(|&(_, each)| right.is_none_or(|right| right.any_of(each)))
     {

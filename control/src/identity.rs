@@ -1,23 +1,27 @@
 //! Finding out who a client is: by its key, a Kerberos ticket or an OIDC token. All of it may block.
 
+use crate::accounts::system_groups;
 use crate::permissions::{Caller, Permissions};
 use anyhow::{Result, ensure};
+use parking_lot::Mutex;
 use std::sync::Arc;
 use tautline_identity::files;
 use tautline_identity::kerberos::Acceptor;
-use tautline_identity::oidc::TokenChecker;
-use tautline_identity::settings::Settings;
-use tautline_protocol::handshake::{Identity, Listen, Peer, Proof, Server, Verdict, Verifier};
+use tautline_identity::oidc::{Queue, TokenChecker};
+use tautline_identity::settings::{OidcServer, Settings};
+use tautline_protocol::handshake::{Identity, Listen, Peer, Proof, Server, UnknownGroups};
+use tautline_protocol::handshake::{Verdict, Verifier};
 use tautline_protocol::key::SecretKey;
 use tautline_protocol::message::hello::{Mechanism, Purpose};
 use tautline_protocol::message::{Code, Refusal};
+use tautline_protocol::printable::Printable;
 
 /// The server's own credentials, and the kinds that it accepts.
 pub struct Gate {
     pub key: SecretKey,
     is_secure: bool,
     service_principal: Option<String>,
-    tokens: Option<TokenChecker>,
+    tokens: Mutex<Option<Arc<TokenChecker>>>,
     system_groups: bool,
 }
 
@@ -38,12 +42,13 @@ impl Gate {
         );
         let service_principal = identity.service_principal.clone();
         service_principal.iter().try_for_each(|service| Acceptor::new(service).check())?;
+        let tokens = server.oidc.as_ref().map(TokenChecker::new).transpose()?;
         Ok(Self {
             key: identity
                 .key_file
                 .as_deref()
                 .map_or_else(|| Ok(SecretKey::generate()), files::read_key)?,
-            tokens: server.oidc.as_ref().map(TokenChecker::new).transpose()?,
+            tokens: Mutex::new(tokens.map(Arc::new)),
             system_groups: server.system_groups,
             is_secure,
             service_principal,
@@ -67,51 +72,64 @@ impl Gate {
         })
     }
 
-    pub fn caller(&self, peer: &Peer) -> Caller {
-        let Identity { principal, groups, expires } = peer.identity.clone();
-        let (mechanism, key) = (peer.mechanism, peer.key);
-        let mut caller = Caller { principal, groups, expires, mechanism, key };
-        self.look_up_groups(&mut caller);
-        caller
+    pub fn tokens(&self) -> Option<Arc<TokenChecker>> {
+        self.tokens.lock().clone()
     }
 
-    /// A token names its own groups. Key holders and Kerberos users get those of their account.
-    pub fn look_up_groups(&self, caller: &mut Caller) {
-        if self.system_groups && matches!(caller.mechanism, Mechanism::Key | Mechanism::Kerberos) {
-            caller.groups = system_groups(&caller.principal, self.service_principal.as_deref());
-        }
+    /// Whether a handshake can hold a Kerberos ticket or an OIDC token.
+    pub fn takes_tokens(&self) -> bool {
+        self.service_principal.is_some() || self.tokens().is_some()
     }
 
-    /// Takes a newer token for the same principal.
-    pub fn renew(&self, caller: &mut Caller, token: &str) -> Result<(), Refusal> {
-        let identity = self.check_token(token.as_bytes())?;
-        if caller.mechanism != Mechanism::Token || identity.principal != caller.principal {
-            return Err(refuse("the new token is for another principal"));
+    /// Takes new settings for tokens. With the same ones it keeps its keys until it has newer.
+    pub fn reload(&self, oidc: Option<&OidcServer>) -> Result<()> {
+        ensure!(self.is_secure || oidc.is_none(), "server.oidc needs server.permissions too");
+        if self.tokens().as_deref().map(TokenChecker::settings) != oidc {
+            *self.tokens.lock() = oidc.map(TokenChecker::new).transpose()?.map(Arc::new);
+            tracing::info!("the new server.oidc is in force");
         }
-        (caller.groups, caller.expires) = (identity.groups, identity.expires);
+        if let Some(tokens) = self.tokens() {
+            tokens.refresh();
+        }
         Ok(())
     }
 
-    pub fn check_token(&self, token: &[u8]) -> Result<Identity, Refusal> {
-        self.tokens
-            .as_ref()
-            .ok_or_else(|| refuse("the control plane does not accept OIDC tokens"))?
-            .check(token)
+    pub fn caller(&self, peer: &Peer) -> Caller {
+        self.with_system_groups(Caller::new(peer.identity.clone(), peer.mechanism, peer.key))
     }
-}
 
-/// The groups of the account with a principal's name. The realm is left out only if it is the
-/// server's own, so that `root@ELSEWHERE` is not `root`.
-pub fn system_groups(principal: &str, service_principal: Option<&str>) -> Vec<String> {
-    let own_realm =
-        service_principal.and_then(|service| service.rfind('@').map(|at| &service[at..]));
-    let account = own_realm.and_then(|realm| principal.strip_suffix(realm)).unwrap_or(principal);
-    let groups = uzers::get_user_by_name(account).and_then(|user| user.groups());
-    let mut names: Vec<_> =
-        groups.iter().flatten().map(|group| group.name().to_string_lossy().into_owned()).collect();
-    names.sort();
-    names.dedup();
-    names
+    /// A token names its own groups. Key holders and Kerberos users get those of their account.
+    pub fn with_system_groups(&self, caller: Caller) -> Caller {
+        if !self.system_groups || !matches!(caller.mechanism, Mechanism::Key | Mechanism::Kerberos)
+        {
+            return caller;
+        }
+        match system_groups(&caller.principal, self.service_principal.as_deref()) {
+            Ok(groups) => Caller { groups, unknown_groups: None, ..caller },
+            Err(cause) => {
+                let reason = format!("the system cannot look up the account's groups: {cause}");
+                tracing::warn!("{}: {reason}", Printable(&caller.principal));
+                let unknown_groups = Some(UnknownGroups::any(reason));
+                Caller { groups: Vec::new(), unknown_groups, ..caller }
+            }
+        }
+    }
+
+    /// The same caller, as a newer token describes it.
+    pub fn renew(&self, caller: &Caller, token: &str) -> Result<Caller, Refusal> {
+        let identity = self.check_token(token.as_bytes(), Queue::Own)?;
+        if caller.mechanism != Mechanism::Token || identity.principal != caller.principal {
+            return Err(refuse("the new token is for another principal"));
+        }
+        Ok(Caller::new(identity, caller.mechanism, caller.key))
+    }
+
+    pub fn check_token(&self, token: &[u8], queue: Queue) -> Result<Identity, Refusal> {
+        let tokens = self.tokens();
+        tokens
+            .ok_or_else(|| refuse("the control plane does not accept OIDC tokens"))?
+            .check(token, queue)
+    }
 }
 
 struct Doorman {
@@ -136,8 +154,10 @@ impl Verifier for Doorman {
             (Mechanism::Password, _) => {
                 return Err(refuse("passwords are for the clients of an edge"));
             }
-            (Mechanism::Token, _) => {
-                return self.gate.check_token(proof.token).map(Verdict::Accept);
+            (Mechanism::Token, Some(permissions)) => {
+                let identity = self.gate.check_token(proof.token, Queue::Own)?;
+                permissions.check_groups(&Caller::new(identity.clone(), Mechanism::Token, None))?;
+                return Ok(Verdict::Accept(identity));
             }
             (Mechanism::Kerberos, _) => {
                 return self
@@ -153,17 +173,4 @@ impl Verifier for Doorman {
 
 fn refuse(reason: &str) -> Refusal {
     Refusal::new(Code::Unauthenticated, reason)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_the_servers_own_realm_maps_to_accounts() {
-        let service = Some("taut/host@HOME.TEST");
-        assert!(!system_groups("root@HOME.TEST", service).is_empty());
-        assert_eq!(system_groups("root", service), system_groups("root@HOME.TEST", service));
-        assert!(system_groups("root@ELSEWHERE.TEST", service).is_empty());
-    }
 }

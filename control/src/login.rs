@@ -14,7 +14,9 @@ use parking_lot::Mutex;
 use prost::Message;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use tautline_identity::oidc::Queue;
 use tautline_protocol::envelope::Envelopes;
+use tautline_protocol::handshake::{Identity, UnknownGroups};
 use tautline_protocol::key::PublicKey;
 use tautline_protocol::message::control::{Credential, LoggedIn};
 use tautline_protocol::message::hello::Mechanism;
@@ -54,6 +56,8 @@ struct Sealed {
     credential_ends: u64,
     #[prost(uint64, tag = "6")]
     token_ends: u64,
+    #[prost(message, optional, tag = "7")]
+    unknown_groups: Option<UnknownGroups>,
 }
 
 pub struct Logins {
@@ -86,35 +90,28 @@ impl Logins {
         gate: &Gate,
         permissions: Option<&Permissions>,
     ) -> Result<LoggedIn, Refusal> {
-        let anonymous = || Caller {
-            principal: String::new(),
-            groups: Vec::new(),
-            expires: None,
-            mechanism: Mechanism::Anonymous,
-            key: None,
-        };
+        let anonymous = || Caller::new(Identity::default(), Mechanism::Anonymous, None);
         let caller = match (credential, permissions) {
             (Credential::Own(_), _) => asker.clone(),
             (_, Some(permissions)) if !permissions.may_join(asker, "edge") => {
-                return Err(Refusal::new(Code::Denied, "only an edge may log others in"));
+                return Err(asker.deny("only an edge may log others in"));
             }
             (Credential::Anonymous(_), _) => anonymous(),
             (Credential::Token(token), _) => {
-                self.open(&token).ok_or_else(|| refuse("the token is not valid, or has expired"))?
+                let caller = self.open(&token);
+                // Each use gives a new token, so an account's groups would otherwise never change.
+                gate.with_system_groups(
+                    caller.ok_or_else(|| refuse("the token is not valid, or has expired"))?,
+                )
             }
             (_, None) => {
                 return Err(refuse("the cluster has no users; log in with a null payload"));
             }
-            (Credential::Oidc(token), _) => {
-                let identity = gate.check_token(token.as_bytes())?;
-                Caller {
-                    principal: identity.principal,
-                    groups: identity.groups,
-                    expires: identity.expires,
-                    mechanism: Mechanism::Token,
-                    key: None,
-                }
-            }
+            (Credential::Oidc(token), _) => Caller::new(
+                gate.check_token(token.as_bytes(), Queue::Shared)?,
+                Mechanism::Token,
+                None,
+            ),
             (Credential::Password(given), Some(permissions)) => {
                 let key = Some(self.check_password(&given.user, &given.password, permissions)?);
                 Caller { principal: given.user, mechanism: Mechanism::Password, key, ..anonymous() }
@@ -166,6 +163,7 @@ impl Logins {
         let sealed = Sealed {
             principal: caller.principal.clone(),
             groups: caller.groups.clone(),
+            unknown_groups: caller.unknown_groups.clone(),
             mechanism: caller.mechanism.into(),
             key: caller.key.map(|key| key.as_bytes().to_vec()).unwrap_or_default(),
             credential_ends: caller.expires.map_or(0, seconds),
@@ -178,19 +176,18 @@ impl Logins {
         let sealed =
             Sealed::decode(&*self.tokens.open(&BASE64_URL_SAFE_NO_PAD.decode(token).ok()?)?)
                 .ok()?;
-        let (now, ends) =
-            (seconds(SystemTime::now()), Some(sealed.credential_ends).filter(|&ends| ends != 0));
-        let (mechanism, key, expires) = (
-            sealed.mechanism(),
-            PublicKey::from_bytes(&sealed.key),
-            ends.map(|ends| UNIX_EPOCH + Duration::from_secs(ends)),
-        );
-        (now < sealed.token_ends.min(ends.unwrap_or(u64::MAX))).then_some(Caller {
+        let ends = Some(sealed.credential_ends).filter(|&ends| ends != 0);
+        if seconds(SystemTime::now()) >= sealed.token_ends.min(ends.unwrap_or(u64::MAX)) {
+            return None;
+        }
+        Some(Caller {
+            mechanism: sealed.mechanism(),
+            key: PublicKey::from_bytes(&sealed.key),
+            // Nobody but a replica can seal one, unless the cluster is open.
+            expires: ends.and_then(|ends| UNIX_EPOCH.checked_add(Duration::from_secs(ends))),
             principal: sealed.principal,
             groups: sealed.groups,
-            expires,
-            mechanism,
-            key,
+            unknown_groups: sealed.unknown_groups,
         })
     }
 }

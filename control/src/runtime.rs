@@ -1,31 +1,48 @@
 //! A core of the control plane, and its sockets. Only this file knows of `tokio-uring`.
 
+use anyhow::Context;
 use std::io;
 use std::net::Shutdown;
 use tautline_identity::settings::Driver;
 use tokio::sync::mpsc;
 
-/// Settles [`Driver::Auto`], and says why if io_uring cannot be used.
-pub fn choose(driver: Driver) -> anyhow::Result<Driver> {
-    if driver == Driver::Epoll {
-        return Ok(driver);
-    }
-    match tokio_uring::uring_builder().build(2).and_then(|ring| ring.submit()) {
-        Ok(_) => Ok(Driver::IoUring),
-        Err(cause) => {
-            let why = format!("{}: {cause}", Driver::why_unavailable(&cause));
-            anyhow::ensure!(driver == Driver::Auto, why);
-            tracing::warn!("{why}; using the epoll driver");
-            Ok(Driver::Epoll)
+/// Takes each socket for one core, with what goes with it. Dropping it stops the core.
+pub type Core<T> = mpsc::UnboundedSender<(std::net::TcpStream, T)>;
+
+/// Starts `count` cores that run `serve` for each socket sent to them. With [`Driver::Auto`], a
+/// core that cannot have an io_uring uses epoll: each ring takes its share of locked memory.
+pub fn start_cores<T: Send + 'static, F: Future<Output = ()> + 'static>(
+    driver: Driver,
+    count: usize,
+    serve: impl Fn(Stream, T) -> F + Clone + Send + 'static,
+) -> anyhow::Result<Vec<Core<T>>> {
+    let mut cores = Vec::new();
+    let mut start_on_io_uring = || {
+        // A seccomp profile can allow a ring and forbid its use, which `tokio-uring` does not report.
+        tokio_uring::uring_builder().build(2)?.submit()?;
+        while cores.len() < count {
+            cores.push(start_core(Driver::IoUring, serve.clone())?);
         }
+        Ok(())
+    };
+    if driver != Driver::Epoll
+        && let Err(cause) = start_on_io_uring()
+    {
+        let why = format!("{}: {cause}", Driver::why_unavailable(&cause));
+        anyhow::ensure!(driver == Driver::Auto, why);
+        let left = count - cores.len();
+        tracing::warn!("{why}; using the epoll driver on {left} of {count} cores");
     }
+    while cores.len() < count {
+        cores.push(start_core(Driver::Epoll, serve.clone()).context("cannot start a core")?);
+    }
+    Ok(cores)
 }
 
-/// Starts a thread that runs `serve` for each socket sent to it, until the sender is dropped.
-pub fn start_core<T: Send + 'static, F: Future<Output = ()> + 'static>(
+fn start_core<T: Send + 'static, F: Future<Output = ()> + 'static>(
     driver: Driver,
     serve: impl Fn(Stream, T) -> F + Send + 'static,
-) -> io::Result<mpsc::UnboundedSender<(std::net::TcpStream, T)>> {
+) -> io::Result<Core<T>> {
     let (sender, mut sockets) = mpsc::unbounded_channel();
     let (report, started) = std::sync::mpsc::channel();
     let core = move || {

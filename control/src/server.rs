@@ -1,134 +1,205 @@
 //! Starting the control plane, and its main thread: accepting, housekeeping, gossip and signals.
 
-use crate::connection::{self, Service};
-use crate::gossip::Gossip;
+use crate::connection;
+use crate::gossip::{Gossip, OwnAddress};
 use crate::identity::Gate;
+use crate::lobby::{Lobby, Seat};
 use crate::permissions::Permissions;
 use crate::resolver::{Cluster, Resolver};
-use crate::runtime;
+use crate::runtime::{self, Core};
+use crate::service::Service;
 use anyhow::{Context, Result, bail, ensure};
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tautline_identity::settings::{DEFAULT_CONTROL, Settings};
+use tautline_identity::settings::{self, DEFAULT_CONTROL, MAX_CORES, Settings};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::Semaphore;
+use tokio::time::MissedTickBehavior;
 
 /// How long accepting rests after an error, such as running out of descriptors.
 const ACCEPT_REST: Duration = Duration::from_millis(250);
 
-/// Serves until SIGINT or SIGTERM. `ready` gets the address once clients can connect.
-pub fn run(settings: &Settings, ready: impl FnOnce(SocketAddr)) -> Result<()> {
-    let server = &settings.server;
-    let gate = Arc::new(Gate::new(settings)?);
-    let permissions = server.permissions.as_deref().map(Permissions::from_file).transpose()?;
-    let listen = server.listen.map_or_else(|| DEFAULT_CONTROL.parse(), Ok)?;
-    ensure!(
-        listen.ip().to_canonical().is_loopback() || permissions.is_some() || settings.insecure,
-        "anyone who can reach {listen} could publish and subscribe; \
-         set up keys with `taut init`, or allow it with `--insecure`"
-    );
-    let (listener, udp) = bind(listen)?;
-    let bound = listener.local_addr()?;
-    let address = server.advertise.map_or_else(|| reachable(bound, &server.seeds.0), Ok)?;
-    // On a port that it picked itself, and with no peers, it has no earlier clients to wait for.
-    let is_new = listen.port() == 0 && server.seeds.0.is_empty();
-    let cluster = Cluster::new(server, address, gate.key.public(), is_new)?;
-    let resolver = Resolver::new(cluster, permissions, Instant::now());
-    let service = Arc::new(Service {
-        resolver,
-        logins: crate::login::Logins::new(&gate),
-        gate,
-        handshakes: Semaphore::new(16),
-    });
-
-    tautline_identity::metrics::observe(&service);
-
+/// Serves until SIGINT or SIGTERM. `read_again` gives the settings anew for SIGHUP, and `ready` gets
+/// the address once clients can connect.
+pub fn run(
+    settings: Settings,
+    read_again: impl Fn() -> Result<Settings>,
+    ready: impl FnOnce(SocketAddr),
+) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(async {
-        let gossip = Gossip::start(udp, address, &server.seeds.0, &service).await?;
-        serve(settings, &service, listener, gossip, || ready(bound)).await
-    })
+    let served = runtime.block_on(async {
+        let mut server = Server::start(settings).await?;
+        server.serve(read_again, ready).await
+    });
+    // A look-up of a name may be stuck, and is not waited for.
+    runtime.shutdown_background();
+    served
 }
 
 /// Reads all that [`run`] would, and starts nothing.
 pub fn check(settings: &Settings) -> Result<()> {
-    settings.server.permissions.as_deref().map(Permissions::from_file).transpose()?;
-    Cluster::new(
-        &settings.server,
-        DEFAULT_CONTROL.parse()?,
-        Gate::new(settings)?.key.public(),
-        false,
-    )
-    .map(drop)
+    read_permissions(settings)?;
+    Cluster::new(settings, DEFAULT_CONTROL.parse()?, Gate::new(settings)?.key.public(), false)?;
+    Ok(())
 }
 
-async fn serve(
-    settings: &Settings,
-    service: &Arc<Service>,
-    listener: TcpListener,
-    mut gossip: Gossip,
-    ready: impl FnOnce(),
-) -> Result<()> {
-    let driver = runtime::choose(settings.reactor.driver.0)?;
-    let count = settings.reactor.cores.unwrap_or(std::thread::available_parallelism()?.get());
-    ensure!((1..=1024).contains(&count), "reactor.cores must be between 1 and 1024");
-    let start = |_| {
-        let service = service.clone();
-        runtime::start_core(driver, move |stream, (peer, place)| {
-            connection::serve(service.clone(), stream, peer, place)
-        })
-    };
-    let cores =
-        (0..count).map(start).collect::<Result<Vec<_>, _>>().context("cannot start a core")?;
-    let mut turns = cores.iter().cycle();
-    let places = Arc::new(Semaphore::new(settings.server.max_clients.min(Semaphore::MAX_PERMITS)));
-    let listener = tokio::net::TcpListener::from_std(listener)?;
-    let (mut hangup, mut interrupt, mut terminate) = (
-        signal(SignalKind::hangup())?,
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::terminate())?,
-    );
-    let mut housekeeping = tokio::time::interval(service.resolver.cluster.tick());
-    housekeeping.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-    let mut refused = 0u64;
-    ready();
-    loop {
-        tokio::select! {
-            accepted = listener.accept() => match (accepted, places.clone().try_acquire_owned(), turns.next()) {
-                (Ok((socket, peer)), Ok(place), Some(core)) => drop(socket.into_std().map(|socket| core.send((socket, (peer, place))))),
-                (Ok(_), ..) => refused += 1,
-                (Err(cause), ..) => {
-                    tracing::warn!("cannot accept connections for now: {cause}");
-                    tokio::time::sleep(ACCEPT_REST).await;
+fn read_permissions(settings: &Settings) -> Result<Option<Permissions>> {
+    Ok(settings.server.permissions.as_deref().map(Permissions::from_file).transpose()?)
+}
+
+fn fingerprint(permissions: &Permissions, gate: &Gate) -> String {
+    permissions.fingerprint(&*gate.shared_secret("permissions"))
+}
+
+struct Server {
+    settings: Settings,
+    service: Arc<Service>,
+    listener: tokio::net::TcpListener,
+    gossip: Gossip,
+    cores: Vec<Core<(SocketAddr, Seat)>>,
+}
+
+impl Server {
+    async fn start(settings: Settings) -> Result<Self> {
+        let server = &settings.server;
+        let seeds = &server.seeds.0;
+        let gate = Gate::new(&settings)?;
+        let permissions = read_permissions(&settings)?;
+        let listen = server.listen.map_or_else(|| DEFAULT_CONTROL.parse(), Ok)?;
+        ensure!(
+            listen.ip().to_canonical().is_loopback() || permissions.is_some() || settings.insecure,
+            "anyone who can reach {listen} could publish and subscribe; \
+             set up keys with `taut init`, or allow it with `--insecure`"
+        );
+        seeds.iter().try_for_each(|seed| settings::check_address(seed))?;
+        let (listener, udp) = bind(listen)?;
+        let bound = listener.local_addr()?;
+        // On a port that it picked itself, and with no peers, it has no earlier clients to wait for.
+        let is_new = listen.port() == 0 && seeds.is_empty();
+        let cluster = Cluster::new(&settings, bound, gate.key.public(), is_new)?;
+
+        let secret = gate.shared_secret("gossip");
+        let gossip = Gossip::start(
+            udp,
+            &*secret,
+            &cluster.root,
+            OwnAddress::new(bound, server.advertise),
+            seeds,
+            permissions.as_ref().map(|read| fingerprint(read, &gate)).unwrap_or_default(),
+        );
+        let gossip = gossip.await?;
+        let service = Service::new(Resolver::new(cluster, permissions, Instant::now()), gate);
+        service.resolver.set_replicas(gossip.replicas());
+        tautline_identity::metrics::observe(&service);
+        let cores = start_cores(&settings, service.clone())?;
+        let listener = tokio::net::TcpListener::from_std(listener)?;
+        Ok(Self { settings, service, listener, gossip, cores })
+    }
+
+    async fn serve(
+        &mut self,
+        read_again: impl Fn() -> Result<Settings>,
+        ready: impl FnOnce(SocketAddr),
+    ) -> Result<()> {
+        let service = self.service.clone();
+        let resolver = &service.resolver;
+        let lobby = Lobby::new();
+        let mut hangup = signal(SignalKind::hangup())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut housekeeping = tokio::time::interval(resolver.cluster.tick());
+        housekeeping.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut next_core = 0;
+        ready(self.listener.local_addr()?);
+        loop {
+            tokio::select! {
+                accepted = self.listener.accept() => {
+                    match accepted.and_then(|(socket, peer)| Ok((socket.into_std()?, peer))) {
+                        Ok((socket, peer)) => {
+                            // A core that has stopped is noticed by the housekeeping.
+                            let _ = self.cores[next_core].send((socket, (peer, lobby.enter(peer.ip()))));
+                            next_core = (next_core + 1) % self.cores.len();
+                        }
+                        Err(cause) => {
+                            tracing::warn!("cannot accept connections for now: {cause}");
+                            *service.accept_failed_at.lock() = Some(Instant::now());
+                            tokio::time::sleep(ACCEPT_REST).await;
+                        }
+                    }
                 }
-            },
-            _ = housekeeping.tick() => {
-                if refused > 0 {
-                    tracing::warn!("refused {} connections: server.max_clients is reached", std::mem::take(&mut refused));
+                _ = housekeeping.tick() => self.keep_house().await?,
+                // Last in line in effect: it yields first, so the other arms get their turn between pieces.
+                () = tokio::task::yield_now(), if resolver.is_sweeping() => resolver.sweep(),
+                changed = self.gossip.changed() => {
+                    changed?;
+                    resolver.set_replicas(self.gossip.replicas());
                 }
-                ensure!(cores.iter().all(|core| !core.is_closed()), "a core has stopped");
-                service.resolver.tick(Instant::now());
+                _ = hangup.recv() => {
+                    // Rights must be withdrawn even while the other settings are broken.
+                    if let Err(cause) = read_again().and_then(|new| self.reload_settings(new)) {
+                        tracing::error!("the old settings stay in force: {cause:#}");
+                    }
+                    self.reload_permissions().await;
+                }
+                _ = interrupt.recv() => return Ok(()),
+                _ = terminate.recv() => return Ok(()),
             }
-            // Last in line in effect: it yields first, so the other arms get their turn between pieces.
-            () = tokio::task::yield_now(), if service.resolver.is_sweeping() => service.resolver.sweep(),
-            replicas = gossip.changed() => service.resolver.set_replicas(replicas?),
-            _ = hangup.recv() => reload(settings, &service.resolver),
-            _ = interrupt.recv() => return Ok(()),
-            _ = terminate.recv() => return Ok(()),
+        }
+    }
+
+    async fn keep_house(&mut self) -> Result<()> {
+        ensure!(self.cores.iter().all(|core| !core.is_closed()), "a core has stopped");
+        self.service.resolver.tick(Instant::now());
+        self.gossip.tick().await?;
+        self.service.resolver.set_replicas(self.gossip.replicas());
+        if let Some(tokens) = self.service.gate.tokens() {
+            tokens.keep_fresh();
+        }
+        Ok(())
+    }
+
+    fn reload_settings(&mut self, new: Settings) -> Result<()> {
+        let old = &mut self.settings.server;
+        let new = new.server;
+        ensure!(
+            new.permissions.is_some() == old.permissions.is_some(),
+            "turning server.permissions on or off needs a restart"
+        );
+        self.service.gate.reload(new.oidc.as_ref())?;
+        if new.seeds != old.seeds {
+            self.gossip.set_seeds(&new.seeds.0);
+            old.seeds = new.seeds;
+            tracing::info!("the seeds are now {:?}", old.seeds.0);
+        }
+        old.permissions = new.permissions;
+        Ok(())
+    }
+
+    async fn reload_permissions(&mut self) {
+        let Service { resolver, gate, .. } = &*self.service;
+        match read_permissions(&self.settings) {
+            Ok(Some(permissions)) => {
+                self.gossip.set_fingerprint(fingerprint(&permissions, gate)).await;
+                resolver.reload(permissions, Instant::now());
+                resolver.set_replicas(self.gossip.replicas());
+                tracing::info!("reloaded the permissions");
+            }
+            Ok(None) => tracing::warn!("there is no permissions file to reload"),
+            Err(cause) => tracing::error!("the old permissions stay in force: {cause}"),
         }
     }
 }
 
-fn reload(settings: &Settings, resolver: &Resolver) {
-    match settings.server.permissions.as_deref().map(Permissions::from_file) {
-        Some(Ok(permissions)) => {
-            resolver.reload(permissions, Instant::now());
-            tracing::info!("reloaded the permissions");
-        }
-        Some(Err(cause)) => tracing::error!("the old permissions stay in force: {cause}"),
-        None => tracing::warn!("there is no permissions file to reload"),
-    }
+fn start_cores(
+    settings: &Settings,
+    service: Arc<Service>,
+) -> Result<Vec<Core<(SocketAddr, Seat)>>> {
+    let all = std::thread::available_parallelism().map_or(1, |count| count.get().min(MAX_CORES));
+    let count = settings.reactor.cores.unwrap_or(all);
+    ensure!((1..=1024).contains(&count), "reactor.cores must be between 1 and 1024");
+    runtime::start_cores(settings.reactor.driver.0, count, move |stream, (peer, seat)| {
+        connection::serve(service.clone(), stream, peer, seat)
+    })
 }
 
 /// Clients come over TCP and gossip over UDP, on one port number.
@@ -156,23 +227,4 @@ fn bind(address: SocketAddr) -> Result<(TcpListener, UdpSocket)> {
         }
     }
     bail!("cannot find a port that is free for both TCP and UDP")
-}
-
-/// The address under which other replicas announce this one to clients.
-fn reachable(bound: SocketAddr, seeds: &[String]) -> Result<SocketAddr> {
-    if !bound.ip().is_unspecified() {
-        return Ok(bound);
-    }
-    // Connecting a UDP socket only picks a route. The documentation addresses stand for the default one.
-    let peers =
-        seeds.iter().map(String::as_str).chain(["192.0.2.1:9", "[2001:db8::1]:9", "127.0.0.1:9"]);
-    let facing = |peer: &str| {
-        let socket = UdpSocket::bind((bound.ip(), 0)).ok()?;
-        socket.connect(peer).and_then(|()| socket.local_addr()).ok()
-    };
-    let own = peers
-        .filter_map(facing)
-        .next()
-        .context("cannot tell this host's address; set server.advertise")?;
-    Ok((own.ip().to_canonical(), bound.port()).into())
 }

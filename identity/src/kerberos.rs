@@ -127,7 +127,7 @@ mod imp {
                 let principal =
                     String::from_utf8_lossy(&context.source_name()?.display_name()?).into();
                 let expires = Some(SystemTime::now() + context.lifetime()?);
-                return Ok(Verdict::Accept(Identity { principal, groups: Vec::new(), expires }));
+                return Ok(Verdict::Accept(Identity { principal, expires, ..Identity::default() }));
             }
             let mut context = ServerCtx::new(Some(self.credential()?));
             let reply = context.step(proof.token, None)?.map_or(Vec::new(), |token| token.to_vec());

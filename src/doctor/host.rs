@@ -5,7 +5,7 @@ use rustix::process::{Resource, getrlimit};
 use rustix::thread::CapabilitySet;
 use tautline::internal::{Forwarder, check_shared_memory};
 use tautline::{Config, Driver, Reactor};
-use tautline_identity::settings::Relay;
+use tautline_identity::settings::{self, Relay};
 use tautline_protocol::record::Cipher;
 
 fn read(file: &str) -> String {
@@ -29,6 +29,9 @@ pub(super) fn check(findings: &Findings) {
     }
     check_xdp(findings);
 
+    let memory = settings::memory_bytes() >> 20;
+    findings.ok("memory", format_args!("{memory} MiB, by the host and the limits of its cgroups"));
+
     let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     findings.advise(
         files >= 16_384,
@@ -41,14 +44,10 @@ pub(super) fn check(findings: &Findings) {
         ("rmem_max", 4 << 20, "for the relay route at speed"),
     ] {
         let value = read(&format!("/proc/sys/net/core/{name}")).parse::<u64>().ok();
-        value.into_iter().for_each(|value| {
-            findings.advise(
-                value >= least,
-                name,
-                value,
-                &format!("Run `sysctl -w net.core.{name}={least}`, {remedy}."),
-            )
-        });
+        if let Some(value) = value {
+            let remedy = format!("Run `sysctl -w net.core.{name}={least}`, {remedy}.");
+            findings.advise(value >= least, name, value, &remedy);
+        }
     }
     let cipher = Cipher::sealed()[0];
     findings.advise(cipher == Cipher::Aes256Gcm, "cipher", cipher.name(), "The processor shows no AES instructions. In a virtual machine, pass the host's CPU flags through.");

@@ -1,7 +1,11 @@
 //! `taut doctor`
 
 mod cluster;
+mod dial;
 mod host;
+mod members;
+mod path;
+mod tunnel;
 
 use crate::options::Global;
 use crate::output::{self, Reported};

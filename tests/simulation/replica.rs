@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::time::Instant;
-use tautline_control::parts::{Client, Cluster, Gate, Logins, Resolver};
+use tautline_control::parts::{Client, Cluster, Gate, Logins, Replicas, Resolver};
 use tautline_control::permissions::Permissions;
 use tautline_identity::settings::Settings;
 use tautline_protocol::handshake::{Established, Handshake, Server};
@@ -45,9 +45,10 @@ impl Replica {
             .permissions
             .as_deref()
             .map(|file| Permissions::from_file(file).unwrap());
-        let cluster = Cluster::new(&settings.server, address, gate.key.public(), false).unwrap();
+        let cluster = Cluster::new(settings, address, gate.key.public(), false).unwrap();
         let resolver = Box::leak(Box::new(Resolver::new(cluster, permissions, Instant::now())));
-        resolver.set_replicas(others);
+        let others = others.into_iter().map(|other| (other, String::new())).collect();
+        resolver.set_replicas(Replicas { others, ..Replicas::alone(address) });
         Self {
             listener,
             logins: Logins::new(&gate),

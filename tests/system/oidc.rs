@@ -1,5 +1,10 @@
 //! OAuth 2 and OIDC, against a real issuer: npm's `oidc-provider`.
 
+mod groups;
+mod networks;
+mod provider;
+mod replies;
+
 use crate::harness::raw::{Raw, control_terms};
 use crate::harness::{Counter, Process, Site, assert_flowing, eventually};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};

@@ -49,6 +49,9 @@ fn every_role_serves_metrics_that_prometheus_accepts() {
     ] {
         names.iter().for_each(|name| assert!(process.metric(name) > 0, "{name}"));
     }
+    for process in servers.iter().chain([&control, &subscriber]) {
+        assert_eq!(fetch(process.says("metrics on").split('/').nth(2).unwrap(), "/health"), "ok\n");
+    }
     drop(publisher);
     eventually("the gap is counted", || subscriber.metric("gaps_total") == 1);
     for process in servers.iter().chain([&control, &subscriber]) {
@@ -56,7 +59,6 @@ fn every_role_serves_metrics_that_prometheus_accepts() {
             .sending(process.metrics().trim_end())
             .wait()
             .succeeds();
-        assert_eq!(fetch(process.says("metrics on").split('/').nth(2).unwrap(), "/health"), "ok\n");
     }
 }
 

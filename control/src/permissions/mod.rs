@@ -4,14 +4,17 @@
 //! a denial wins. With no such rule the answer is no.
 
 mod file;
+mod fingerprint;
 
 pub use file::check_key_name;
 
 use ahash::AHashMap;
 use ipnet::IpNet;
 use std::collections::BTreeMap;
+use std::fmt::{self, Display};
 use std::net::IpAddr;
 use std::time::SystemTime;
+use tautline_protocol::handshake::{Identity, UnknownGroups};
 use tautline_protocol::key::PublicKey;
 use tautline_protocol::message::hello::Mechanism;
 use tautline_protocol::message::{Code, Refusal};
@@ -29,9 +32,29 @@ pub struct Caller {
     pub principal: String,
     /// From its token or from the system. The file can add more.
     pub groups: Vec<String>,
+    pub unknown_groups: Option<UnknownGroups>,
     pub expires: Option<SystemTime>,
     pub mechanism: Mechanism,
     pub key: Option<PublicKey>,
+}
+
+impl Caller {
+    pub fn new(identity: Identity, mechanism: Mechanism, key: Option<PublicKey>) -> Self {
+        let Identity { principal, groups, unknown_groups, expires } = identity;
+        let unknown_groups = unknown_groups.map(|unknown| *unknown);
+        Self { principal, groups, unknown_groups, expires, mechanism, key }
+    }
+
+    /// Refuses something that one of its unknown groups might have allowed, and says so.
+    pub fn deny(&self, reason: impl Display) -> Refusal {
+        match &self.unknown_groups {
+            Some(unknown) => Refusal::new(
+                Code::Denied,
+                format!("{reason}, and its groups are not known: {}", unknown.reason),
+            ),
+            None => Refusal::new(Code::Denied, reason),
+        }
+    }
 }
 
 /// A checked permissions file.
@@ -57,13 +80,25 @@ pub struct Rule {
     deny: Rights,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Who {
     Anonymous,
     Authenticated,
     Everyone,
     Group(String),
     Principal(String),
+}
+
+impl Display for Who {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Anonymous => f.write_str("anonymous"),
+            Self::Authenticated => f.write_str("authenticated"),
+            Self::Everyone => f.write_str("everyone"),
+            Self::Group(group) => write!(f, "group:{group}"),
+            Self::Principal(name) => f.write_str(name),
+        }
+    }
 }
 
 impl Permissions {
@@ -113,10 +148,12 @@ impl Permissions {
             }
             _ => {}
         }
+        self.check_groups(caller)?;
         let mut stated: BTreeMap<String, (Rights, Rights)> = BTreeMap::new();
         for (root, rule) in self.applicable(caller) {
             let (allow, deny) = stated.entry(root).or_default();
-            (*allow, *deny) = (*allow | rule.allow, *deny | rule.deny);
+            *allow = *allow | rule.allow;
+            *deny = *deny | rule.deny;
         }
         // A parent sorts before its children.
         let mut rights: BTreeMap<String, Rights> = BTreeMap::new();
@@ -126,6 +163,30 @@ impl Permissions {
             rights.insert(root, (inherited | allow) & !deny);
         }
         Ok(rights.into_iter().collect())
+    }
+
+    /// Refuses a caller to whom a rule may apply through a group that is not known. Taking it to be
+    /// outside that group would let it past a denial.
+    pub fn check_groups(&self, caller: &Caller) -> Result<(), Refusal> {
+        let Some(unknown) = &caller.unknown_groups else { return Ok(()) };
+        let may_be = |who: &Who| matches!(who, Who::Group(group) if unknown.may_include(group));
+        let is_in_doubt = |rule: &Rule| {
+            // A mere guess at some names, such as `Users` in `Domain Users`, matters only to a denial.
+            let matters = unknown.among.is_empty() || rule.deny != Rights::NONE;
+            let is_certain = rule.who.iter().any(|who| self.is(caller, who));
+            matters && !is_certain && rule.who.iter().any(may_be)
+        };
+        if !self.rules.iter().any(is_in_doubt) {
+            return Ok(());
+        }
+        // A token stays as it is, but the system's name service may come back.
+        let code =
+            if caller.mechanism == Mechanism::Token { Code::Unauthenticated } else { Code::Other };
+        let reason = format!(
+            "the permissions have rules for groups, and its groups are not known: {}",
+            unknown.reason
+        );
+        Err(Refusal::new(code, reason))
     }
 
     /// The rule that decides one right, and whether it allows it.
@@ -211,7 +272,8 @@ mod tests {
         let groups = groups.iter().map(|&group| group.into()).collect();
         let mechanism =
             if principal.is_empty() { Mechanism::Anonymous } else { Mechanism::Kerberos };
-        Caller { principal: principal.into(), groups, expires: None, mechanism, key: None }
+        let identity = Identity { principal: principal.into(), groups, ..Identity::default() };
+        Caller::new(identity, mechanism, None)
     }
 
     const FILE: &str = r#"

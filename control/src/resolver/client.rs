@@ -2,22 +2,24 @@
 
 use super::list::Listing;
 use super::mailbox::Mailbox;
+use super::quotas::past_limit_for_now;
 use super::resolve::{Piece, Resolution};
-use super::store::{ClientId, Life, Membership, Slot, Store};
+use super::store::{ClientId, Life, Membership, Slot};
 use super::{PIECE_PATHS, Resolver};
 use crate::permissions::Caller;
 use ahash::AHashSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Instant, UNIX_EPOCH};
-use tautline_protocol::message::control::{Change, Member, Query, Request, Response, Welcome};
+use tautline_identity::quota::Hold;
+use tautline_protocol::message::control::{Change, Query, Request, Response, Welcome};
 use tautline_protocol::message::{Code, Refusal};
 use tautline_protocol::pattern::Pattern;
 use tautline_protocol::rights::{Access, Rights};
 
 /// Dropping it ends its watches, and leaves its names and its membership to their lease.
 pub struct Client<'a> {
-    pub caller: Caller,
+    pub caller: Arc<Caller>,
     /// When a request was last served, which renews the lease.
     pub heard_at: Instant,
     pub(super) resolver: &'a Resolver,
@@ -27,8 +29,9 @@ pub struct Client<'a> {
     pub(super) slot: Option<Slot>,
     pub(super) node: Option<u64>,
     pub(super) watched: AHashSet<Pattern>,
-    pub(super) watch_weight: usize,
+    pub(super) watch_weight: Hold,
     pub(super) mailbox: Arc<Mailbox>,
+    _place: Hold,
 }
 
 /// A request that is being served.
@@ -54,22 +57,24 @@ impl Resolver {
         source: IpAddr,
         now: Instant,
     ) -> Result<Client<'_>, Refusal> {
-        let mailbox = Arc::new(Mailbox::default());
-        mailbox.post(|mail| mail.welcome = true);
+        let mut place = self.hold(|quotas| &quotas.clients, &caller);
+        place.grow(1).map_err(|limit| past_limit_for_now(limit, "clients (server.max_clients)"))?;
+        let mailbox = Arc::new(Mailbox::new(self.buffer_for(&caller)));
+        // It is listed before its rights are worked out, so that no reload falls between.
         let id = self.store.write().clients.insert(mailbox.clone());
-        let (access, slot, node, watched, watch_weight) = Default::default();
         let mut client = Client {
-            caller,
+            watch_weight: self.hold(|quotas| &quotas.watches, &caller),
+            caller: Arc::new(caller),
             heard_at: now,
             resolver: self,
             id,
             source,
-            access,
-            slot,
-            node,
-            watched,
-            watch_weight,
+            access: Arc::default(),
+            slot: None,
+            node: None,
+            watched: AHashSet::new(),
             mailbox,
+            _place: place,
         };
         client.access = Arc::new(self.access(&client.caller)?);
         Ok(client)
@@ -93,6 +98,7 @@ impl Client<'_> {
     /// Applies new permissions or new groups. If the client's rights change it must connect again,
     /// which brings its names and its watches into line.
     pub fn requalify(&mut self, caller: Caller, now: Instant) -> Result<(), Refusal> {
+        let caller = Arc::new(caller);
         let access = self.resolver.access(&caller);
         let mut store = self.resolver.store.write();
         if let Some(slot) = self.slot {
@@ -101,11 +107,9 @@ impl Client<'_> {
                 access.as_ref().unwrap_or(&Access::default()),
                 now + self.resolver.cluster.grant_lifetime,
             );
-            store
-                .publishers
-                .get_mut(slot)
-                .into_iter()
-                .for_each(|publisher| publisher.caller = caller.clone());
+            if let Some(publisher) = store.publishers.get_mut(slot) {
+                publisher.caller = caller.clone();
+            }
         }
         let permissions = store.permissions.clone();
         let barred = |held: &mut Membership| {
@@ -116,20 +120,17 @@ impl Client<'_> {
         };
         if store.members.extract_if(.., barred).count() > 0 {
             store.members_changed();
-            return Err(Refusal::new(
-                Code::Denied,
-                "its permission to serve in this role was withdrawn",
-            ));
+            return Err(caller.deny("its permission to serve in this role was withdrawn"));
         }
         let only_publishes = self.slot.is_some() && self.watched.is_empty();
         let matters =
             if only_publishes { Rights::PUBLISH | Rights::PUBLISH_DEFAULT } else { Rights::ALL };
         let earlier = std::mem::replace(&mut self.access, Arc::new(access?));
         self.caller = caller;
-        match earlier.only(matters) == self.access.only(matters) {
-            true => Ok(()),
-            false => Err(Refusal::new(Code::Other, "its permissions have changed")),
+        if earlier.only(matters) != self.access.only(matters) {
+            return Err(Refusal::new(Code::Other, "its permissions have changed"));
         }
+        Ok(())
     }
 
     pub fn begin(&self, request: Request) -> Task {
@@ -191,68 +192,6 @@ impl Client<'_> {
         Ok(Response::default())
     }
 
-    fn join(&mut self, member: Member) -> Result<(), Refusal> {
-        let mut store = self.resolver.store.write();
-        if !["edge", "broker", "relay"].contains(&member.role.as_str()) {
-            return Err(Refusal::new(Code::Invalid, "a member is an edge, a broker or a relay"));
-        } else if store
-            .permissions
-            .as_ref()
-            .is_some_and(|permissions| !permissions.may_join(&self.caller, &member.role))
-        {
-            return Err(Refusal::new(
-                Code::Denied,
-                format!("the permissions do not list it under members.{}", member.role),
-            ));
-        }
-        let address = self.check_address(&store, &member.address)?;
-        if member.secret.len() > 64 {
-            return Err(Refusal::new(Code::Invalid, "a member's secret has at most 64 bytes"));
-        }
-        let (secret, member) = (
-            member.secret,
-            Member {
-                address,
-                key: self.key()?.as_bytes().into(),
-                role: member.role,
-                ..Member::default()
-            },
-        );
-        store.members.retain(|held| {
-            held.client != self.id
-                && (&held.member.role, &held.member.address) != (&member.role, &member.address)
-        });
-        if store.members.len() >= PIECE_PATHS {
-            return Err(Refusal::new(
-                Code::Limit,
-                format!("a cluster has at most {PIECE_PATHS} members"),
-            ));
-        }
-        store.members.push(Membership { member, secret, client: self.id, leased_until: None });
-        store.members_changed();
-        Ok(())
-    }
-
-    fn members(&self, store: &Store) -> Response {
-        let cluster = &self.resolver.cluster;
-        let replica = |address: &std::net::SocketAddr, known| Member {
-            role: "control".into(),
-            address: address.to_string(),
-            key: if known { cluster.key.as_bytes().into() } else { Vec::new() },
-            ..Member::default()
-        };
-        // Replicas share a key only where there are permissions.
-        let replicas = store
-            .replicas
-            .iter()
-            .map(|other| replica(other, store.permissions.is_some()))
-            .chain([replica(&cluster.address, true)]);
-        let mut members: Vec<_> =
-            replicas.chain(store.members.iter().map(|held| held.member.clone())).collect();
-        members.sort();
-        Response { members, ..Response::default() }
-    }
-
     /// Ends its registration and its membership: at `until`, or at once.
     fn release(&mut self, until: Option<Instant>) {
         let mut store = self.resolver.store.write();
@@ -288,45 +227,46 @@ impl Client<'_> {
             let refusal = Refusal::new(Code::Limit, "it has fallen too far behind its watches");
             return Some(Response { refusal: Some(refusal), ..Response::default() });
         }
-        let (welcome, cluster) = (std::mem::take(&mut mail.welcome), &self.resolver.cluster);
-        let members = !welcome && std::mem::take(&mut mail.members);
-        let found: Vec<_> = mail
-            .found
-            .extract_if(|_| true)
-            .take(if welcome || members { 0 } else { PIECE_PATHS })
-            .collect();
-        if mail.found.is_empty() {
-            mail.found.shrink_to(64);
+        // The store is never locked while the mail is.
+        if std::mem::take(&mut mail.welcome) {
+            drop(mail);
+            return Some(Response { welcome: Some(self.welcome()), ..Response::default() });
         }
+        if std::mem::take(&mut mail.members) {
+            drop(mail);
+            return Some(self.members(&self.resolver.store.read()));
+        }
+        let found = mail.take_found(PIECE_PATHS);
         drop(mail);
-        if !welcome && !members && found.is_empty() {
-            return None;
-        }
+        (!found.is_empty()).then(|| self.tell_found(found))
+    }
+
+    fn welcome(&self) -> Welcome {
+        let cluster = &self.resolver.cluster;
         let store = self.resolver.store.read();
-        if welcome {
-            let welcome = Welcome {
-                replica: cluster.instance,
-                time_ms: UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64,
-                root: cluster.root.clone(),
-                lease_ms: cluster.lease.as_millis() as u64,
-                grant_ms: store
-                    .permissions
-                    .as_ref()
-                    .map_or(0, |_| cluster.grant_lifetime.as_millis() as u64),
-                replicas: store.replicas.iter().map(ToString::to_string).collect(),
-            };
-            return Some(Response { welcome: Some(welcome), ..Response::default() });
-        } else if members {
-            return Some(self.members(&store));
+        let grant_lifetime = store.permissions.as_ref().map(|_| cluster.grant_lifetime);
+        Welcome {
+            replica: cluster.instance,
+            time_ms: UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64,
+            root: cluster.root.clone(),
+            lease_ms: cluster.lease.as_millis() as u64,
+            grant_ms: grant_lifetime.unwrap_or_default().as_millis() as u64,
+            replicas: store.replicas.others.keys().map(ToString::to_string).collect(),
         }
-        let (mut piece, mut found) = (Piece::new(self, &store), found.into_iter());
-        while !piece.is_full()
-            && let Some((pattern, slot)) = found.next()
-        {
-            piece.add_found(&pattern, slot);
+    }
+
+    /// What does not fit into one piece goes back into the mailbox.
+    fn tell_found(&self, found: Vec<(Pattern, Slot)>) -> Response {
+        let store = self.resolver.store.read();
+        let mut piece = Piece::new(self, &store);
+        for (pattern, slot) in found {
+            if piece.is_full() {
+                self.mailbox.mail.lock().add_found(&pattern, slot);
+            } else {
+                piece.add_found(&pattern, slot);
+            }
         }
-        self.mailbox.mail.lock().found.extend(found);
-        Some(piece.response)
+        piece.response
     }
 }
 

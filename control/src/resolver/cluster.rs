@@ -1,9 +1,10 @@
 //! What a replica knows of its own cluster and the ones next to it.
 
+use super::quotas::Quotas;
 use anyhow::{Result, ensure};
 use std::net::SocketAddr;
 use std::time::Duration;
-use tautline_identity::settings::{self, Neighbour};
+use tautline_identity::settings::{self, Neighbour, Settings};
 use tautline_protocol::key::{self, PublicKey};
 use tautline_protocol::message::control::Referral;
 use tautline_protocol::message::{Code, Refusal};
@@ -19,21 +20,25 @@ pub struct Cluster {
     pub(super) warm_up: Duration,
     pub(super) first_warm_up: Duration,
     pub(super) instance: u64,
-    pub(super) address: SocketAddr,
+    /// Its address until gossip says otherwise.
+    pub(super) first_address: SocketAddr,
     pub(super) key: PublicKey,
     pub(super) children: Vec<Referral>,
-    pub(super) max_names: usize,
+    pub(super) quotas: Quotas,
+    pub(super) is_secure: bool,
+    pub(super) max_clients: usize,
     pub(super) max_watches: usize,
     parent: Option<Referral>,
 }
 
 impl Cluster {
     pub fn new(
-        server: &settings::Server,
+        settings: &Settings,
         address: SocketAddr,
         key: PublicKey,
         is_new: bool,
     ) -> Result<Self> {
+        let server = &settings.server;
         let root = server.root.as_ref().map_or("/", |root| root.0.as_str()).to_owned();
         let referral = |neighbour: &Neighbour| {
             let at = &neighbour.root.0;
@@ -54,10 +59,8 @@ impl Cluster {
                 service_principal: neighbour.service_principal.clone().unwrap_or_default(),
             })
         };
-        let (parent, children) = (
-            server.parent.as_ref().map(referral).transpose()?,
-            server.children.iter().map(referral).collect::<Result<Vec<_>>>()?,
-        );
+        let parent = server.parent.as_ref().map(referral).transpose()?;
+        let children = server.children.iter().map(referral).collect::<Result<Vec<_>>>()?;
         if let Some(Referral { root: above, .. }) = &parent {
             ensure!(
                 *above != root && is_within(&root, above),
@@ -76,7 +79,8 @@ impl Cluster {
                 "the child at {below} overlaps another child"
             );
         }
-        let (lease, grant_lifetime) = (server.lease.0, server.grant_lifetime.0);
+        let lease = server.lease.0;
+        let grant_lifetime = server.grant_lifetime.0;
         ensure!(
             lease.min(grant_lifetime) >= Duration::from_secs(1),
             "server.lease and server.grant_lifetime must be at least 1s"
@@ -84,20 +88,20 @@ impl Cluster {
         let warm_up = server.warm_up.map_or(lease / 2 + Duration::from_secs(1), |given| given.0);
         let first_warm_up =
             if is_new && server.warm_up.is_none() { Duration::ZERO } else { warm_up };
-        let (instance, max_names, max_watches) =
-            (u64::from_le_bytes(key::random()), server.max_names, server.max_watches);
         Ok(Self {
             root,
             lease,
             grant_lifetime,
             warm_up,
             first_warm_up,
-            instance,
-            address,
+            instance: u64::from_le_bytes(key::random()),
+            first_address: address,
             key,
             children,
-            max_names,
-            max_watches,
+            quotas: Quotas::new(settings),
+            is_secure: server.permissions.is_some(),
+            max_clients: server.max_clients,
+            max_watches: server.max_watches,
             parent,
         })
     }
@@ -128,12 +132,10 @@ impl Cluster {
 
     /// Why a path that is neither held nor referred cannot be used.
     pub(super) fn not_here(&self, path: &str, denied: &str) -> Refusal {
-        match is_within(path, &self.root) {
-            true => Refusal::new(Code::Denied, denied),
-            false => Refusal::new(
-                Code::NotFound,
-                format!("it lies outside {}, and that cluster has no parent", self.root),
-            ),
+        if is_within(path, &self.root) {
+            return Refusal::new(Code::Denied, denied);
         }
+        let reason = format!("it lies outside {}, and that cluster has no parent", self.root);
+        Refusal::new(Code::NotFound, reason)
     }
 }

@@ -7,8 +7,12 @@ mod client;
 mod cluster;
 mod list;
 mod mailbox;
+mod members;
 mod nodes;
+mod owners;
+mod quotas;
 mod register;
+mod replicas;
 mod resolve;
 mod store;
 mod tickets;
@@ -16,13 +20,17 @@ mod watch;
 
 pub use client::Client;
 pub use cluster::Cluster;
+pub(crate) use quotas::past_limit_for_now;
+pub use replicas::Replicas;
 
-use crate::permissions::Permissions;
+use crate::permissions::{Caller, Permissions};
 use parking_lot::RwLock;
-use std::net::SocketAddr;
+use quotas::Quotas;
 use std::sync::Arc;
 use std::time::Instant;
 use store::Store;
+use tautline_identity::metrics::Page;
+use tautline_identity::quota::{Hold, Quota};
 
 /// The paths handled for one piece.
 const PIECE_PATHS: usize = 2048;
@@ -38,7 +46,7 @@ pub struct Resolver {
 
 impl Resolver {
     pub fn new(cluster: Cluster, permissions: Option<Permissions>, now: Instant) -> Self {
-        let store = Store::new(permissions.map(Arc::new), now + cluster.first_warm_up, now);
+        let store = Store::new(&cluster, permissions.map(Arc::new), now);
         Self { cluster, store: RwLock::new(store) }
     }
 
@@ -47,12 +55,27 @@ impl Resolver {
         self.store.read().permissions.clone()
     }
 
-    pub fn set_replicas(&self, others: Vec<SocketAddr>) {
+    /// An empty hold on one of the quotas. An open cluster has no principals, and so no shares.
+    fn hold(&self, quota: impl FnOnce(&Quotas) -> &Quota, caller: &Caller) -> Hold {
+        quota(&self.cluster.quotas).hold(self.cluster.is_secure.then_some(&caller.principal))
+    }
+
+    /// Counts the bytes of one of a client's buffers.
+    pub fn buffer_for(&self, caller: &Caller) -> Hold {
+        self.hold(|quotas| &quotas.buffered_bytes, caller)
+    }
+
+    pub fn set_replicas(&self, replicas: Replicas) {
+        if self.store.read().replicas == replicas {
+            return;
+        }
         let mut store = self.store.write();
-        if store.replicas != others {
-            tracing::info!("the other live replicas are now {others:?}");
-            store.replicas = others;
-            store.clients.values().for_each(|mailbox| mailbox.post(|mail| mail.welcome = true));
+        let earlier = std::mem::replace(&mut store.replicas, replicas);
+        store.replicas.log_changes(&earlier);
+        if !store.replicas.has_same_addresses(&earlier) {
+            for mailbox in store.clients.values() {
+                mailbox.post(|mail| mail.welcome = true);
+            }
             store.members_changed();
         }
     }
@@ -72,16 +95,36 @@ impl Resolver {
         self.store.write().tick(&self.cluster, now);
     }
 
-    pub fn report(&self, page: &mut tautline_identity::metrics::Page) {
+    pub fn report(&self, page: &mut Page) {
         let store = self.store.read();
-        page.single("control_clients", "Clients that are connected.", store.clients.len());
-        page.single("control_publishers", "Publishers that hold a lease.", store.publishers.len());
-        page.single("control_names", "Names that are held.", store.names.len());
-        page.single(
-            "control_replicas",
-            "Live replicas, this one included.",
-            store.replicas.len() + 1,
-        );
+        let quotas = &self.cluster.quotas;
+        let names = store.names.iter().map(|names| names.len()).sum();
+        let replicas = &store.replicas;
+        for (name, help, value) in [
+            ("control_clients", "Clients that are connected.", store.clients.len()),
+            ("control_publishers", "Publishers that hold a lease.", store.count_publishers()),
+            ("control_names", "Names that are held.", names),
+            ("control_watches", "Watches, as max_watches counts them.", quotas.watches.used()),
+            (
+                "control_buffered_bytes",
+                "Bytes that count against max_buffered_bytes.",
+                quotas.buffered_bytes.used(),
+            ),
+            ("control_replicas", "Live replicas, this one included.", replicas.others.len() + 1),
+            (
+                "control_replicas_with_other_permissions",
+                "Live replicas whose permissions differ from this one's.",
+                replicas.differing().len(),
+            ),
+        ] {
+            page.single(name, help, value);
+        }
+        if store.clients.len() >= self.cluster.max_clients {
+            page.fault("the control plane holds its limit of clients");
+        }
+        if store.is_stalled(&self.cluster, Instant::now()) {
+            page.fault("the control plane is stalled");
+        }
     }
 
     pub fn is_sweeping(&self) -> bool {

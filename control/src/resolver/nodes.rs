@@ -1,8 +1,10 @@
 //! The nodes of the relay route: who sponsors whom, and the keys for their hops.
 
 use super::Client;
+use super::quotas::past_limit;
 use super::store::{ClientId, Store};
 use std::time::Instant;
+use tautline_identity::quota::Hold;
 use tautline_protocol::message::control::{Attachment, Hop, HopRequest, Response};
 use tautline_protocol::message::{Code, Refusal};
 use tautline_protocol::rights::Rights;
@@ -10,7 +12,6 @@ use tautline_protocol::{key, node};
 
 /// The relays above a node. A packet's hop limit allows no more.
 const MAX_DEPTH: usize = 31;
-const MAX_NODES: usize = 1 << 18;
 
 pub(super) struct Node {
     secret: Vec<u8>,
@@ -19,6 +20,7 @@ pub(super) struct Node {
     address: Option<String>,
     pub client: ClientId,
     pub leased_until: Option<Instant>,
+    _place: Hold,
 }
 
 impl Store {
@@ -37,7 +39,8 @@ impl Client<'_> {
         &mut self,
         Attachment { nonce, secret, sponsor }: Attachment,
     ) -> Result<(), Refusal> {
-        let (id, mut store) = (node::id(self.key()?, nonce), self.resolver.store.write());
+        let id = node::id(self.key()?, nonce);
+        let mut store = self.resolver.store.write();
         let membership =
             store.members.iter().find(|held| held.client == self.id && held.member.role == "relay");
         let address = membership.map(|held| held.member.address.clone());
@@ -50,19 +53,18 @@ impl Client<'_> {
                 Code::Invalid,
                 "a connection attaches one node, with a secret of 32 bytes",
             ));
-        } else if store.nodes.len() >= MAX_NODES {
-            return Err(Refusal::new(
-                Code::Limit,
-                format!("a replica holds at most {MAX_NODES} nodes"),
-            ));
         }
+        store.nodes.remove(&id);
+        let mut place = self.resolver.hold(|quotas| &quotas.nodes, &self.caller);
+        place.grow(1).map_err(|exceeded| past_limit(exceeded, "nodes"))?;
         if address.is_some() {
             // A restarted relay takes the place of its earlier self.
             store.nodes.retain(|_, other| other.address != address);
         }
-        store
-            .nodes
-            .insert(id, Node { secret, sponsor, address, client: self.id, leased_until: None });
+        store.nodes.insert(
+            id,
+            Node { secret, sponsor, address, client: self.id, leased_until: None, _place: place },
+        );
         self.node = Some(id);
         Ok(())
     }

@@ -1,17 +1,18 @@
 //! A publisher's requests: registering, and adding and removing its own names.
 
-use super::store::{Life, Publisher, Slot, Store, serving_rights, weight};
+use super::quotas::past_limit;
+use super::store::{Life, Publisher, Slot, Store, serving_rights};
 use super::{Client, PIECE_BYTES, PIECE_PATHS};
+use ahash::AHashMap;
 use std::net::{SocketAddr, UdpSocket};
 use tautline_protocol::grant::GrantKey;
 use tautline_protocol::key::PublicKey;
-use tautline_protocol::message::control::{Change, Registration, Rejected, Response};
+use tautline_protocol::message::control::{Change, Registration, Rejected, Response, Routes};
 use tautline_protocol::message::{Code, Refusal};
 use tautline_protocol::path::{self, ancestors};
 use tautline_protocol::printable::Printable;
 use tautline_protocol::rights::Rights;
 
-const MAX_PUBLISHERS: usize = 1 << 18;
 /// A piece of changes ends at this much of [`Store::piece_work`].
 const PIECE_WORK: usize = 1 << 20;
 
@@ -26,7 +27,8 @@ impl Client<'_> {
         &mut self,
         Registration { publisher: id, routes, secret }: Registration,
     ) -> Result<(), Refusal> {
-        let (mut routes, key) = (routes.unwrap_or_default(), self.key()?);
+        let mut routes = routes.unwrap_or_default();
+        let key = self.key()?;
         let mut store = self.resolver.store.write();
         if secret.len() < 32
             || routes.service_principal.len() + routes.broker.len() + routes.shm.len() > 1024
@@ -35,68 +37,24 @@ impl Client<'_> {
                 Code::Invalid,
                 "the secret is too short, or a route too long",
             ));
-        } else if store.publishers.len() >= MAX_PUBLISHERS {
-            return Err(Refusal::new(
-                Code::Limit,
-                format!("a replica holds at most {MAX_PUBLISHERS} publishers"),
-            ));
         }
-        self.check_tunnel(&routes.tunnel)?;
-        if !routes.edge.is_empty() {
-            routes.edge = self.check_address(&store, &routes.edge)?;
-            if store
-                .permissions
-                .as_ref()
-                .is_some_and(|permissions| !permissions.may_join(&self.caller, "edge"))
-            {
-                return Err(Refusal::new(
-                    Code::Denied,
-                    "the permissions do not list it under members.edge",
-                ));
-            }
-        }
-        if !routes.tcp.is_empty() {
-            routes.tcp = self.check_address(&store, &routes.tcp)?;
-        }
-        if let Some(permissions) = &store.permissions {
-            let service = &routes.service_principal;
-            let holds_it = |other: &Publisher| {
-                other.life == Life::Connected
-                    && other.routes.tcp == routes.tcp
-                    && other.caller.principal != self.caller.principal
-            };
-            if !routes.tcp.is_empty() && store.publishers.values().any(holds_it) {
-                return Err(Refusal::new(
-                    Code::Denied,
-                    format!("the address {} is registered by someone else", routes.tcp),
-                ));
-            } else if !service.is_empty() && !permissions.may_serve_as(&self.caller, service) {
-                return Err(Refusal::new(
-                    Code::Denied,
-                    format!(
-                        "it may not serve as {}; list that under [advertise] in the permissions",
-                        Printable(service)
-                    ),
-                ));
-            }
-            routes.clear = false;
-        }
-        let (caller, access) = (self.caller.clone(), serving_rights(&routes, &self.access));
-        let (grants, life, (span, told, watchers)) =
-            (GrantKey::new(id, &secret), Life::Connected, Default::default());
-        let slot = store.publishers.insert(Publisher {
+        let mut place = self.resolver.hold(|quotas| &quotas.publishers, &self.caller);
+        place.grow(1).map_err(|exceeded| past_limit(exceeded, "publishers"))?;
+        self.check_routes(&mut store, &mut routes)?;
+        let slot = store.add_publisher(Publisher {
             id,
             key,
-            caller,
-            access,
+            caller: self.caller.clone(),
+            access: serving_rights(&routes, &self.access),
             routes,
-            grants,
-            life,
-            span,
-            told,
-            watchers,
+            grants: GrantKey::new(id, &secret),
+            life: Life::Connected,
+            span: None,
+            told: AHashMap::new(),
+            watchers: 0,
+            weight: self.resolver.hold(|quotas| &quotas.names, &self.caller),
+            _place: place,
         });
-        store.by_id.entry(id).or_default().push(slot);
         // The earlier list serves until this one is whole. One that has no names is of no use.
         if let Some(earlier) = self
             .slot
@@ -110,6 +68,32 @@ impl Client<'_> {
                 Life::Gone
             };
         }
+        Ok(())
+    }
+
+    /// It also puts their addresses into one spelling.
+    fn check_routes(&self, store: &mut Store, routes: &mut Routes) -> Result<(), Refusal> {
+        self.check_tunnel(&routes.tunnel)?;
+        if !routes.edge.is_empty() {
+            routes.edge = self.check_address(store, &routes.edge)?;
+            self.check_role(store, "edge")?;
+        }
+        if !routes.tcp.is_empty() {
+            routes.tcp = self.check_address(store, &routes.tcp)?;
+        }
+        let Some(permissions) = store.permissions.clone() else { return Ok(()) };
+        if store.holder_of(&routes.tcp).is_some_and(|holder| holder != self.caller.principal) {
+            let reason = format!("the address {} is registered by someone else", routes.tcp);
+            return Err(Refusal::new(Code::Denied, reason));
+        }
+        let service = &routes.service_principal;
+        if !service.is_empty() && !permissions.may_serve_as(&self.caller, service) {
+            return Err(self.caller.deny(format!(
+                "it may not serve as {}; list that under [advertise] in the permissions",
+                Printable(service)
+            )));
+        }
+        routes.clear = false;
         Ok(())
     }
 
@@ -130,7 +114,7 @@ impl Client<'_> {
                 "it connects from {}, and may not advertise {ip}; list that under [advertise] in the permissions",
                 self.source
             );
-            return Err(Refusal::new(Code::Denied, reason));
+            return Err(self.caller.deny(reason));
         }
         Ok(SocketAddr::new(ip, parsed.port()).to_string())
     }
@@ -170,7 +154,7 @@ impl Client<'_> {
             let refusal = match path::check(path, false) {
                 Err(cause) => return Err(Refusal::new(Code::Invalid, cause)),
                 Ok(()) if change.remove => {
-                    store.set_owner(change.default, path, slot, false);
+                    store.remove_owner(change.default, path, slot);
                     continue;
                 }
                 Ok(()) if cluster.holds(path) => self.add(store, slot, &change).err(),
@@ -198,11 +182,9 @@ impl Client<'_> {
         slot: Slot,
         Change { path, default, .. }: &Change,
     ) -> Result<(), Refusal> {
-        let (rights, max_names) = (self.access.at(path), self.resolver.cluster.max_names);
+        let rights = self.access.at(path);
         let claimed = |root| {
-            store.names[1]
-                .get(root)
-                .is_some_and(|owners| store.live(owners).any(|owner| owner == slot))
+            store.names[1].get(root).is_some_and(|owners| store.owners.contains(owners, slot))
         };
         if *default && !rights.any_of(Rights::PUBLISH_DEFAULT) {
             return Err(Refusal::new(
@@ -215,13 +197,9 @@ impl Client<'_> {
             || rights.any_of(Rights::PUBLISH_DEFAULT) && ancestors(path).any(claimed))
         {
             return Err(Refusal::new(Code::Denied, "permission to publish is denied"));
-        } else if store.weight + weight(path) > max_names {
-            return Err(Refusal::new(
-                Code::Limit,
-                format!("the control plane holds its limit of {max_names} names"),
-            ));
         }
-        if store.set_owner(*default, path, slot, true) {
+        let added = store.add_owner(*default, path, slot);
+        if added.map_err(|exceeded| past_limit(exceeded, "names"))? {
             let (low, high) =
                 store.publishers[slot].span.get_or_insert_with(|| (path.clone(), path.clone()));
             if path < low {

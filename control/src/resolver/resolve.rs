@@ -1,5 +1,6 @@
 //! Finding the publishers of paths and patterns, and making the offers that carry their grants.
 
+use super::owners::NOBODY;
 use super::store::{Life, Slot, Store};
 use super::{Client, PIECE_BYTES, PIECE_KEYS};
 use ahash::{AHashMap, AHashSet};
@@ -19,6 +20,9 @@ use tautline_protocol::rights::{Access, Rights};
 const LOOK_UP_COST: usize = 8;
 /// What it costs to start a walk.
 const WALK_COST: usize = 32;
+
+/// The owners that can be looked at for the cost of one key.
+const OWNERS_PER_KEY: usize = 8;
 
 /// The patterns of a request that are still to be resolved. The first may be half done.
 pub(super) struct Resolution {
@@ -61,15 +65,18 @@ impl Resolution {
             self.complete = true;
             return true;
         }
-        let (walk, mut latest) = (self.walk.get_or_insert_with(|| Walk::new(pattern)), 0);
+        let walk = self.walk.get_or_insert_with(|| Walk::new(pattern));
+        let mut latest = NOBODY;
+        let mut owners_cost = 0;
         let looked = walk.advance(&store.names[0], *budget, |path, owners| {
             if owners != latest && access.allows(path, Rights::SUBSCRIBE) {
                 latest = owners;
+                owners_cost += store.owners.count(owners) / OWNERS_PER_KEY;
                 self.found.extend(store.live(owners).filter(|&slot| self.seen.insert(slot)));
             }
-            Then::Continue
+            if owners_cost < *budget { Then::Continue } else { Then::Pause }
         });
-        *budget = budget.saturating_sub(looked + WALK_COST);
+        *budget = budget.saturating_sub(looked + owners_cost + WALK_COST);
         self.complete = walk.is_done();
         self.complete
     }
@@ -81,6 +88,17 @@ impl Resolution {
         }
         self.complete = false;
     }
+}
+
+/// The rights in a grant: to subscribe and to write, where the publisher may publish.
+fn granted(reader: &Access, scope: &Access) -> Access {
+    // These mark an administrator, whom a publisher tells the names of its slow subscribers.
+    let marks =
+        if reader.at("/") == Rights::ALL { Rights::LIST | Rights::PUBLISH } else { Rights::NONE };
+    let within_scope = reader.combine(scope, |rights, scope| {
+        if scope == Rights::NONE { scope } else { rights & (Rights::SUBSCRIBE | Rights::WRITE) }
+    });
+    within_scope.combine(&Access::unrestricted(), |rights, _| rights | marks)
 }
 
 /// One response, in which each offer and each outcome appears once.
@@ -133,13 +151,7 @@ impl<'a> Piece<'a> {
         });
         let grant =
             self.client.caller.key.filter(|_| self.store.permissions.is_some()).map(|key| {
-                let granted = reader.combine(&scope, |rights, scope| {
-                    if scope == Rights::NONE {
-                        scope
-                    } else {
-                        rights & (Rights::SUBSCRIBE | Rights::WRITE)
-                    }
-                });
+                let granted = granted(reader, &scope);
                 let expiry = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
                     + cluster.grant_lifetime;
                 publisher.grants.issue(

@@ -1,5 +1,6 @@
 //! Watches: telling a client of the present and future publishers of a pattern.
 
+use super::quotas::past_limit;
 use super::resolve::{Piece, Resolution};
 use super::store::{ClientId, Slot, Store, weight};
 use super::{Client, PIECE_KEYS, PIECE_PATHS};
@@ -18,7 +19,6 @@ const REMEMBERED: usize = 4096;
 #[derive(Default)]
 pub(super) struct Watches {
     by_pattern: PatternMap<Watched>,
-    weight: usize,
     /// Numbers every pattern and every watcher, in order.
     serial: u64,
 }
@@ -132,18 +132,17 @@ impl Client<'_> {
     /// Placing a watch again makes it new, so that it hears again of publishers that it has lost.
     fn place(&mut self, store: &mut Store, pattern: &Pattern) -> Result<(), Refusal> {
         self.unwatch(store, pattern);
-        let (watches, weight, limit) =
-            (&mut store.watches, watch_weight(pattern), self.resolver.cluster.max_watches);
-        if watches.weight + weight > limit || self.watch_weight + weight > limit.div_ceil(4) {
-            return Err(Refusal::new(
-                Code::Limit,
-                format!(
-                    "the control plane holds {limit} watches at most, and a quarter of that for one client"
-                ),
-            ));
+        let weight = watch_weight(pattern);
+        let limit = self.resolver.cluster.max_watches;
+        if self.watch_weight.amount() + weight > limit.div_ceil(4) {
+            let reason = format!(
+                "the control plane holds {limit} watches at most, and a quarter of that for one client"
+            );
+            return Err(Refusal::new(Code::Limit, reason));
         }
-        (watches.weight, self.watch_weight, watches.serial) =
-            (watches.weight + weight, self.watch_weight + weight, watches.serial + 1);
+        self.watch_weight.grow(weight).map_err(|exceeded| past_limit(exceeded, "watches"))?;
+        let watches = &mut store.watches;
+        watches.serial += 1;
         let serial = watches.serial;
         let watched = watches.by_pattern.get_or_insert_with(pattern, || Watched {
             pattern: pattern.clone(),
@@ -164,8 +163,7 @@ impl Client<'_> {
             if watched.watchers.is_empty() {
                 watches.by_pattern.remove(pattern);
             }
-            watches.weight -= watch_weight(pattern);
-            self.watch_weight -= watch_weight(pattern);
+            self.watch_weight.shrink(watch_weight(pattern));
         }
     }
 }

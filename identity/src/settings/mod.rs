@@ -3,6 +3,7 @@
 mod memory;
 mod values;
 
+pub use memory::bytes as memory_bytes;
 pub use values::{
     Driver, EdgeRole, Idle, LONGEST, List, Parsed, Route, Span, XdpChoice, check_address, origin,
     resolve, span,
@@ -93,6 +94,7 @@ tables! {
         max_names: usize = 100_000_000,
         max_watches: usize = 1 << 23,
         max_clients: usize = 16_384,
+        max_buffered_bytes: usize = memory::bytes() / 4,
     }
 }
 
@@ -100,8 +102,12 @@ tables! {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct OidcClient {
+    #[serde(default)]
     pub issuer: String,
+    #[serde(default)]
     pub client_id: String,
+    pub token_file: Option<PathBuf>,
+    pub ca_file: Option<PathBuf>,
     pub client_secret_file: Option<PathBuf>,
     pub refresh_token_file: Option<PathBuf>,
     pub scope: Option<String>,
@@ -110,7 +116,7 @@ pub struct OidcClient {
 }
 
 /// Which tokens the control plane accepts.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct OidcServer {
     pub issuer: String,
@@ -118,6 +124,11 @@ pub struct OidcServer {
     pub algorithms: Option<List<String>>,
     pub principal_claim: Option<String>,
     pub groups_claim: Option<String>,
+    #[serde(default)]
+    pub require_groups: bool,
+    pub ca_file: Option<PathBuf>,
+    pub jwks_uri: Option<String>,
+    pub bearer_token_file: Option<PathBuf>,
 }
 
 /// A parent or child cluster.
@@ -231,22 +242,33 @@ impl Settings {
                 format!("line {}: {key} {cause}", line_of_key(&text, key)),
             ));
         }
-        let oidc = settings.identity.oidc.iter_mut();
-        let named =
-            oidc.flat_map(|oidc| [&mut oidc.client_secret_file, &mut oidc.refresh_token_file]);
-        for file in named
-            .chain([
-                &mut settings.identity.key_file,
-                &mut settings.server.permissions,
-                &mut settings.relay.xdp_object,
-                &mut settings.edge.certificate,
-                &mut settings.edge.private_key,
-            ])
-            .flatten()
-        {
+        for file in settings.files().into_iter().flatten() {
             *file = path.with_file_name(&*file);
         }
         Ok(settings)
+    }
+
+    /// Every setting that names a file.
+    fn files(&mut self) -> Vec<&mut Option<PathBuf>> {
+        let mut files = vec![
+            &mut self.identity.key_file,
+            &mut self.server.permissions,
+            &mut self.relay.xdp_object,
+            &mut self.edge.certificate,
+            &mut self.edge.private_key,
+        ];
+        if let Some(oidc) = &mut self.identity.oidc {
+            files.extend([
+                &mut oidc.client_secret_file,
+                &mut oidc.refresh_token_file,
+                &mut oidc.token_file,
+                &mut oidc.ca_file,
+            ]);
+        }
+        if let Some(oidc) = &mut self.server.oidc {
+            files.extend([&mut oidc.ca_file, &mut oidc.bearer_token_file]);
+        }
+        files
     }
 
     /// Reads `file`, or else the one in `TAUT_CONFIG`, then applies the other `TAUT_` variables.
@@ -290,7 +312,7 @@ mod tests {
         let settings: Settings = files::parse_toml("control = \"a:1, b:2\"").unwrap();
         assert_eq!(settings.control.0, ["a:1", "b:2"]);
         assert_eq!(settings.publisher.heartbeat, millis(5_000));
-        assert_eq!(settings.subscriber.silence, millis(100_000));
-        assert_eq!(settings.resolver.timeout, millis(15_000));
+        assert_eq!(settings.subscriber.silence, millis(12_000));
+        assert_eq!(settings.resolver.timeout, millis(8_000));
     }
 }

@@ -34,7 +34,28 @@ pub struct Identity {
     pub principal: String,
     /// The groups that the credential itself names.
     pub groups: Vec<String>,
+    pub unknown_groups: Option<Box<UnknownGroups>>,
     pub expires: Option<SystemTime>,
+}
+
+/// A client may be in groups beyond those that are known.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct UnknownGroups {
+    #[prost(string, tag = "1")]
+    pub reason: String,
+    /// The groups that are in question. With none, any is.
+    #[prost(string, repeated, tag = "2")]
+    pub among: Vec<String>,
+}
+
+impl UnknownGroups {
+    pub fn any(reason: String) -> Self {
+        Self { reason, among: Vec::new() }
+    }
+
+    pub fn may_include(&self, group: &str) -> bool {
+        self.among.is_empty() || self.among.iter().any(|name| name == group)
+    }
 }
 
 /// The client's side of a mechanism.

@@ -1,11 +1,14 @@
 //! Reading users' files, and keeping the secret ones private.
 
+mod privacy;
+
 use crate::SettingsError;
+use privacy::Privacy;
 use serde::de::DeserializeOwned;
 use std::fmt::Display;
 use std::fs::{File, OpenOptions};
-use std::io::{Read, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::io::{ErrorKind, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use tautline_protocol::encoding::decode_file;
 use tautline_protocol::key::SecretKey;
@@ -19,15 +22,14 @@ pub fn in_file(path: &Path, cause: impl Display) -> SettingsError {
     SettingsError(format!("{}: {cause}", Printable(&path.to_string_lossy())))
 }
 
-fn read(path: &Path, secret: bool) -> Result<String, SettingsError> {
-    let file = File::open(path).map_err(|cause| in_file(path, cause))?;
-    let mode = file.metadata().map_err(|cause| in_file(path, cause))?.mode() & 0o777;
-    if secret && mode & 0o077 != 0 {
-        let cause = format!(
-            "a secret is expected in it, but others may use it (mode {mode:o}); run `chmod 600` on it"
-        );
-        return Err(in_file(path, cause));
-    }
+fn read(path: &Path, privacy: Privacy) -> Result<String, SettingsError> {
+    let file = File::open(path).map_err(|cause| {
+        if cause.kind() == ErrorKind::PermissionDenied && privacy != Privacy::Public {
+            return in_file(path, format!("{cause}; {}", privacy::advice_when_denied()));
+        }
+        in_file(path, cause)
+    })?;
+    privacy::check(&file, privacy).map_err(|cause| in_file(path, cause))?;
     let mut bytes = Zeroizing::new(Vec::new());
     file.take(FILE_BYTES + 1).read_to_end(&mut bytes).map_err(|cause| in_file(path, cause))?;
     if bytes.len() as u64 > FILE_BYTES {
@@ -41,12 +43,22 @@ fn read(path: &Path, secret: bool) -> Result<String, SettingsError> {
 
 /// A text file in any encoding that people save in.
 pub fn read_text(path: &Path) -> Result<String, SettingsError> {
-    read(path, false)
+    read(path, Privacy::Public)
 }
 
-/// A one-line secret, from a file that only its owner may use.
+fn read_trimmed(path: &Path, privacy: Privacy) -> Result<Zeroizing<String>, SettingsError> {
+    let text = Zeroizing::new(read(path, privacy)?);
+    Ok(Zeroizing::new(text.trim().to_owned()))
+}
+
+/// A secret, from a file that only its owner may use, or also a group that it was given to.
 pub fn read_secret(path: &Path) -> Result<Zeroizing<String>, SettingsError> {
-    Ok(Zeroizing::new(Zeroizing::new(read(path, true)?).trim().to_owned()))
+    read_trimmed(path, Privacy::Secret)
+}
+
+/// As [`read_secret`], for a token that the platform mounts and replaces.
+pub fn read_token(path: &Path) -> Result<Zeroizing<String>, SettingsError> {
+    read_trimmed(path, Privacy::Token)
 }
 
 pub fn read_key(path: &Path) -> Result<SecretKey, SettingsError> {
