@@ -3,6 +3,7 @@
 //!
 //! This crate is internal. Only what the `tautline` crate re-exports is a stable interface.
 
+pub mod addresses;
 pub mod blocking;
 pub mod credentials;
 pub mod files;

@@ -6,27 +6,23 @@
 use super::tcp;
 use crate::{Error, ErrorKind, Result};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use tautline_identity::addresses;
 use tautline_identity::settings::{self, Settings};
 
 /// What Debian's `/etc/hosts` gives for a host's own name.
 const OWN_NAME: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 1, 1));
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
-/// The host's address on its default route, or else on its first interface.
-fn outward() -> Option<IpAddr> {
-    // It is reserved for documentation, so no other route leads there.
-    let far_away = (Ipv4Addr::new(192, 0, 2, 1), 9).into();
-    tcp::facing(far_away).ok().or_else(|| {
-        let addresses = if_addrs::get_if_addrs().ok()?.into_iter().map(|interface| interface.ip());
-        addresses.filter(|ip| !ip.is_loopback()).min_by_key(IpAddr::is_ipv6)
-    })
+/// What others most likely get for this host's name.
+fn outward_ipv4() -> Option<IpAddr> {
+    addresses::outward(Ipv4Addr::UNSPECIFIED.into()).first().copied()
 }
 
 /// Looks up `host:port`. For this host's own name it gives first what others would get. It blocks.
 pub(crate) fn resolve_as_others_do(name: &str) -> Result<Vec<SocketAddr>> {
     let mut found = settings::resolve(name).map_err(tcp::broken)?;
     let own = found.iter().find(|address| address.ip() == OWN_NAME);
-    if let Some(address) = own.and_then(|own| Some((outward()?, own.port()).into())) {
+    if let Some(address) = own.and_then(|own| Some((outward_ipv4()?, own.port()).into())) {
         found.insert(0, address);
     }
     Ok(found)
@@ -34,7 +30,7 @@ pub(crate) fn resolve_as_others_do(name: &str) -> Result<Vec<SocketAddr>> {
 
 /// The addresses that a connection from `local` to the control plane at `peer` suggests.
 pub(crate) fn shown_by(local: IpAddr, peer: IpAddr) -> Vec<IpAddr> {
-    let for_others = if peer == OWN_NAME { outward() } else { None };
+    let for_others = if peer == OWN_NAME { outward_ipv4() } else { None };
     for_others.into_iter().chain([local]).collect()
 }
 
@@ -68,7 +64,7 @@ impl Advertised {
     pub fn guess(settings: &Settings, bound: SocketAddr) -> Result<Self> {
         let mut advertised = Self { bound, address: bound };
         if bound.ip().is_unspecified() && !advertised.follow(&expected(settings)?) {
-            advertised.follow(&[outward().unwrap_or(LOOPBACK), LOOPBACK]);
+            advertised.follow(&[addresses::outward(bound.ip()), vec![LOOPBACK]].concat());
         }
         Ok(advertised)
     }

@@ -187,9 +187,13 @@ impl<R: Role> Carrier<R> {
                 tcp::limit_unsent(io.fd(token));
                 self.open(io, token, established, now);
                 self.complete(token, Completion::Received(&input), now);
-                match &mut self.connections[token].shared {
-                    Some(shared) => shared.ended = ended,
-                    None => self.done.failed.extend(ended.map(|cause| (token, cause))),
+                match (&mut self.connections[token], ended) {
+                    (Connection { shared: Some(shared), .. }, ended) => shared.ended = ended,
+                    // If its last input has already ended it, that says more.
+                    (Connection { stage: Stage::Open(_), .. }, Some(cause)) => {
+                        self.done.failed.push((token, cause));
+                    }
+                    _ => {}
                 }
             }
             Some(Err(refusal)) => {
