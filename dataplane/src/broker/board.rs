@@ -5,6 +5,7 @@
 use crate::reactor::{Doorbell, Token};
 use ahash::{AHashMap, AHashSet};
 use hashbrown::HashTable;
+use rustix::process::{Resource, getrlimit};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -83,8 +84,26 @@ pub(super) enum Mail {
     Drain,
 }
 
+/// What one identity has, or all together.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Holding {
+    listeners: u32,
+    tunnels: u32,
+}
+
+impl Holding {
+    const LISTENER: Self = Self { listeners: 1, tunnels: 0 };
+    const TUNNEL: Self = Self { listeners: 0, tunnels: 1 };
+
+    fn connections(self) -> usize {
+        self.listeners as usize + 2 * self.tunnels as usize
+    }
+}
+
 pub(super) struct Board {
     pub settings: settings::Broker,
+    /// The part of all connections that one identity may hold.
+    pub share: f64,
     /// The broker's own key for answer tickets, the current secret, and the one before it.
     pub keys: Arc<[TicketKey]>,
     /// Calls and open tunnels.
@@ -93,8 +112,7 @@ pub(super) struct Board {
     doorbells: Vec<Arc<Doorbell>>,
     listeners: Listeners,
     calls: AHashMap<CallId, Call>,
-    /// The listeners and the tunnels of each identity.
-    held: AHashMap<u32, [u32; 2]>,
+    held: AHashMap<u32, Holding>,
     /// The nonces of packets, by the minute in which their tickets expire.
     seen: Vec<(u64, AHashSet<u64>)>,
     turn: usize,
@@ -102,23 +120,29 @@ pub(super) struct Board {
 
 impl Board {
     pub fn new(settings: settings::Broker, doorbells: &[Arc<Doorbell>]) -> Self {
-        let (tunnels, listeners, calls, held, seen, turn) = Default::default();
-        let (keys, mail) = (
-            [TicketKey::new(&key::random::<32>())].into(),
-            doorbells.iter().map(|_| Vec::new()).collect(),
-        );
         Self {
             settings,
-            keys,
-            tunnels,
-            mail,
+            share: 1.0,
+            keys: [TicketKey::new(&key::random::<32>())].into(),
+            tunnels: 0,
+            mail: doorbells.iter().map(|_| Vec::new()).collect(),
             doorbells: doorbells.into(),
-            listeners,
-            calls,
-            held,
-            seen,
-            turn,
+            listeners: Listeners::default(),
+            calls: AHashMap::new(),
+            held: AHashMap::new(),
+            seen: Vec::new(),
+            turn: 0,
         }
+    }
+
+    fn max_connections(&self) -> usize {
+        let descriptors =
+            || getrlimit(Resource::Nofile).current.map_or(usize::MAX, |most| most as usize);
+        self.settings.max_connections.unwrap_or_else(descriptors)
+    }
+
+    fn connections(&self) -> usize {
+        self.listeners.index.len() + 2 * self.tunnels
     }
 
     pub fn add_secret(&mut self, secret: &[u8]) {
@@ -167,34 +191,49 @@ impl Board {
         !self.seen.is_empty()
     }
 
-    fn count(&mut self, identity: u32, kind: usize, limit: u32) -> Result<(), Status> {
-        if self.held.get(&identity).map_or(0, |held| held[kind]) >= limit {
-            return Err(Status::OverLimit);
+    /// Whether `identity` may have one more listener or tunnel.
+    fn check_room(&self, identity: u32, more: Holding) -> Result<(), Status> {
+        let held = self.held.get(&identity).copied().unwrap_or_default();
+        let total = self.max_connections();
+        let share = (total as f64 * self.share).ceil() as usize;
+        let is_within_own_limits = (more.listeners == 0
+            || held.listeners < self.settings.listeners_per_identity)
+            && (more.tunnels == 0 || held.tunnels < self.settings.tunnels_per_identity);
+        if self.connections() + more.connections() > total {
+            Err(Status::Unavailable)
+        } else if !is_within_own_limits || held.connections() + more.connections() > share {
+            Err(Status::OverLimit)
+        } else {
+            Ok(())
         }
-        self.held.entry(identity).or_default()[kind] += 1;
-        Ok(())
     }
 
-    fn uncount(&mut self, identity: u32, kind: usize) {
-        if self.held.get_mut(&identity).is_some_and(|held| (held[kind] -= 1, *held == [0; 2]).1) {
+    fn count(&mut self, identity: u32, more: Holding) {
+        let held = self.held.entry(identity).or_default();
+        held.listeners += more.listeners;
+        held.tunnels += more.tunnels;
+    }
+
+    fn uncount(&mut self, identity: u32, less: Holding) {
+        let Some(held) = self.held.get_mut(&identity) else { return };
+        held.listeners -= less.listeners;
+        held.tunnels -= less.tunnels;
+        if *held == Holding::default() {
             self.held.remove(&identity);
         }
     }
 
     /// Puts a listener in, in place of any other with its id.
     pub fn listen(&mut self, packet: &Packet, core: usize, token: Token) -> Result<u32, Status> {
-        let (id, identity, earlier) = (
-            packet.ticket.listener,
-            packet.ticket.identity,
-            self.listeners.find(&packet.ticket.listener),
-        );
+        let id = packet.ticket.listener;
+        let identity = packet.ticket.identity;
+        let earlier = self.listeners.find(&id);
         let takes_own_place =
             earlier.is_some_and(|place| self.listeners.places[place as usize].identity == identity);
-        self.count(
-            identity,
-            0,
-            self.settings.listeners_per_identity.saturating_add(takes_own_place.into()),
-        )?;
+        if !takes_own_place {
+            self.check_room(identity, Holding::LISTENER)?;
+        }
+        self.count(identity, Holding::LISTENER);
         if let Some(place) = earlier {
             let Listener { core, token, .. } = self.listeners.places[place as usize];
             self.unlisten(place, core.into(), token);
@@ -209,7 +248,7 @@ impl Board {
     pub fn unlisten(&mut self, place: u32, core: usize, token: Token) {
         let listener = self.listeners.places[place as usize];
         if (usize::from(listener.core), listener.token) == (core, token) {
-            self.uncount(listener.identity, 0);
+            self.uncount(listener.identity, Holding::LISTENER);
             self.listeners.remove(place);
         }
     }
@@ -221,11 +260,13 @@ impl Board {
         socket: OwnedFd,
         now: Instant,
     ) -> Result<(CallId, Instant), Status> {
-        let (listener, identity, id) =
-            (packet.ticket.listener, packet.ticket.identity, key::random());
+        let listener = packet.ticket.listener;
+        let identity = packet.ticket.identity;
+        let id = key::random();
         let Listener { core, token, .. } = self.listeners.places
             [self.listeners.find(&listener).ok_or(Status::NoSuchListener)? as usize];
-        self.count(identity, 1, self.settings.tunnels_per_identity)?;
+        self.check_room(identity, Holding::TUNNEL)?;
+        self.count(identity, Holding::TUNNEL);
         self.tunnels += 1;
         self.calls.insert(id, Call { socket, identity, listener });
         self.post(core.into(), Mail::Signal(token, Signal::Call, id));
@@ -254,12 +295,15 @@ impl Board {
 
     pub fn end_tunnel(&mut self, identity: u32) {
         self.tunnels -= 1;
-        self.uncount(identity, 1);
+        self.uncount(identity, Holding::TUNNEL);
     }
 }
 
 impl tautline_identity::metrics::Guarded for Board {
     fn report(&self, page: &mut tautline_identity::metrics::Page) {
+        if self.connections() + Holding::TUNNEL.connections() > self.max_connections() {
+            page.fault("the broker has no room for another tunnel");
+        }
         page.single(
             "broker_listeners",
             "Listeners that are connected.",

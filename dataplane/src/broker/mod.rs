@@ -45,6 +45,10 @@ impl Broker {
             Member { secret: secret.into(), ..member("broker", advertised.address) }
         };
         let enrolment = Enrolment::start(settings, &reactor)?;
+        // Without security there are no principals, and only the total applies.
+        if enrolment.with(|enrolment| enrolment.credentials()).is_named() {
+            board.lock().share = settings.principal_share;
+        }
         let lifetime = settings.broker.secret_lifetime.0.max(Duration::from_secs(1));
         enrolment.with(|enrolment| {
             enrolment.follow_address(advertised, Box::new(drop), Instant::now());

@@ -45,6 +45,7 @@ tables! {
         write_timeout: Span = millis(3_600_000),
         drain_timeout: Span = millis(30_000),
         secret_lifetime: Span = millis(600_000),
+        max_connections: Option<usize>,
         listeners_per_identity: u32 = 65_536,
         tunnels_per_identity: u32 = 4_096,
     }

@@ -1,6 +1,7 @@
-//! What a publisher lets strangers, one principal, and all subscribers together make it hold.
+//! What a publisher or a broker lets strangers, one principal, and all its clients together make it hold.
 
 use super::{assert_holds, deep_wildcard, refusal, site, subscribe, within};
+use crate::broker::{expose, greeted};
 use crate::harness::raw::{Raw, encoded};
 use crate::harness::{Process, Site, eventually};
 use rustix::process::Signal;
@@ -115,5 +116,29 @@ fn the_backlogs_of_frozen_subscribers_share_one_total() {
         healthy.prints("/count|u64|1");
         publisher.says("evicted");
         assert!(publisher.kib("VmHWM") < 128 << 10, "16 whole backlogs would take 256 MiB");
+    });
+}
+
+#[test]
+fn one_principal_cannot_take_all_of_a_brokers_connections() {
+    within(256, || {
+        let mut site = Site::new(Driver::Auto);
+        let rules = r#"members.broker = "site"
+            rule = [{ path = "/", who = "authenticated", allow = "all" }]"#;
+        site.secure(&["site", "greedy", "modest"], rules);
+        site.append("site.toml", "[broker]\nmax_connections = 11");
+        let _control = site.start_control("--config control.toml");
+        let (broker, _) = site.serve("broker --config site.toml --metrics 127.0.0.1:0");
+        let _exposed = expose(&site, "--config site.toml");
+        let [(greedy, greedy_door), (_modest, modest_door)] = ["greedy", "modest"]
+            .map(|name| site.serve(&format!("connect /echo --config {name}.toml")));
+
+        let tunnels: Vec<_> = std::iter::from_fn(|| greeted(&greedy_door).ok()).collect();
+        assert_eq!(tunnels.len(), 4, "its share is 9 connections");
+        greedy.says("as many listeners or tunnels as the broker allows");
+        assert_eq!(broker.health(), "ok");
+        let _last = greeted(&modest_door).unwrap();
+        assert!(greeted(&modest_door).is_err());
+        assert_holds(broker.health(), "no room");
     });
 }
