@@ -98,27 +98,9 @@ enum Command {
     Manual { folder: std::path::PathBuf },
 }
 
-impl Command {
-    /// Whether it is a client that has no answer of its own to Ctrl-C.
-    fn dies_of_signals(&self) -> bool {
-        matches!(
-            self,
-            Self::Sub(_)
-                | Self::Get(_)
-                | Self::Write(_)
-                | Self::Ls(_)
-                | Self::Route(_)
-                | Self::Members(_)
-                | Self::Doctor(_)
-        )
-    }
-}
-
 fn main() -> ExitCode {
     let Cli { command, global } = Cli::parse();
-    if command.dies_of_signals() {
-        interrupt::spare_refresh_tokens();
-    }
+    interrupt::spare_refresh_tokens();
     let result = global
         .prepare_process(matches!(
             command,

@@ -197,13 +197,12 @@ struct Sheet {
 
 impl Sheet {
     fn new(publisher: &Publisher) -> Self {
-        let (paths, writable_soon, introductions) = Default::default();
         Self {
             publisher: publisher.clone(),
             batch: publisher.batch(),
-            paths,
-            writable_soon,
-            introductions,
+            paths: AHashMap::new(),
+            writable_soon: AHashSet::new(),
+            introductions: 0,
             introduce_after: Instant::now(),
             last_complaint: String::new(),
         }

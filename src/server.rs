@@ -1,7 +1,7 @@
 //! What the servers of the data plane have in common: their options, first line and signals.
 
 use crate::options::{Global, Metrics};
-use crate::output;
+use crate::{interrupt, output};
 use anyhow::Result;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use std::net::SocketAddr;
@@ -47,7 +47,7 @@ pub struct Signals(signal_hook::iterator::Signals);
 
 impl Signals {
     pub fn catch() -> Result<Self> {
-        Ok(Self(signal_hook::iterator::Signals::new([SIGHUP, SIGINT, SIGTERM])?))
+        Ok(Self(interrupt::take_over(&[SIGHUP, SIGINT, SIGTERM])?))
     }
 
     /// Returns when the server should stop. `reload` gives the names of what it has reloaded.
@@ -68,5 +68,5 @@ impl Signals {
 
 /// For the commands that have nothing to reload, and that end with their terminal.
 pub fn stop_signals() -> Result<signal_hook::iterator::Signals> {
-    Ok(signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?)
+    Ok(interrupt::take_over(&[SIGINT, SIGTERM])?)
 }

@@ -10,6 +10,7 @@ use std::time::Duration;
 use tautline_identity::metrics;
 use tautline_protocol::handshake::{Established, Handshake};
 use tautline_protocol::limits::HANDSHAKE_BYTES;
+use tautline_protocol::message::{Code, Refusal};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 const READ_BYTES: usize = 2 << 10;
@@ -44,7 +45,13 @@ async fn exchange(
         let input = stream.read(READ_BYTES).await?;
         ensure!(!input.is_empty(), "it closed during its handshake");
         received += input.len();
-        ensure!(received <= allowed, "its handshake is longer than {allowed} bytes");
+        if received > allowed {
+            let reason = format!(
+                "its handshake is longer than {allowed} bytes; a ticket or a token needs \
+                 identity.service_principal or [server.oidc] here"
+            );
+            return Err(Refusal::new(Code::Unauthenticated, reason).into());
+        }
         seat.widen(received);
         let step = service.blocking(move |service| {
             let mut output = Vec::new();

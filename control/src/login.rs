@@ -117,10 +117,14 @@ impl Logins {
                 Caller { principal: given.user, mechanism: Mechanism::Password, key, ..anonymous() }
             }
         };
-        let access = permissions.map_or_else(
-            || Ok(Access::unrestricted()),
-            |permissions| permissions.access(&caller),
-        )?;
+        let access = match permissions.map(|permissions| permissions.access(&caller)) {
+            None => Access::unrestricted(),
+            // An edge would take this for an outage, and let the client keep its earlier rights.
+            Some(Err(refusal)) if refusal.code() == Code::Other => {
+                return Err(Refusal::new(Code::Denied, refusal.reason));
+            }
+            Some(access) => access?,
+        };
         Ok(LoggedIn {
             token: self.seal(&caller),
             rules: access.to_rules(),
@@ -137,7 +141,8 @@ impl Logins {
     ) -> Result<PublicKey, Refusal> {
         // An unknown name takes as long as a known one.
         static NOBODY: LazyLock<String> = LazyLock::new(|| hash_password("").unwrap_or_default());
-        let (mut failures, now) = (self.failures.lock(), Instant::now());
+        let mut failures = self.failures.lock();
+        let now = Instant::now();
         failures.retain(|_, (since, _)| now < *since + FAILURE_WINDOW);
         let (_, count) = failures.entry(user.chars().take(256).collect()).or_insert((now, 0));
         if *count >= MAX_FAILURES {

@@ -160,7 +160,10 @@ impl Client<'_> {
                 Ok(()) if cluster.holds(path) => self.add(store, slot, &change).err(),
                 Ok(()) => match cluster.referrals(path, &self.access).next() {
                     Some(referral) if response.referrals.contains(referral) => None,
-                    Some(referral) => (response.referrals.push(referral.clone()), None).1,
+                    Some(referral) => {
+                        response.referrals.push(referral.clone());
+                        None
+                    }
                     None => Some(cluster.not_here(path, "permission to publish is denied")),
                 },
             };

@@ -98,6 +98,7 @@ fn granted(reader: &Access, scope: &Access) -> Access {
     let within_scope = reader.combine(scope, |rights, scope| {
         if scope == Rights::NONE { scope } else { rights & (Rights::SUBSCRIBE | Rights::WRITE) }
     });
+    // This gives it a rule at the root, which a narrow scope lacks.
     within_scope.combine(&Access::unrestricted(), |rights, _| rights | marks)
 }
 
@@ -196,11 +197,12 @@ impl<'a> Piece<'a> {
             }
         }
         // A refusal depends on the rules alone, so that it cannot show whether a path exists.
-        let usable = || match is_exact(pattern) {
-            true => {
+        let usable = || {
+            if is_exact(pattern) {
                 cluster.holds(pattern) && access.allows(pattern, Rights::SUBSCRIBE | Rights::WRITE)
+            } else {
+                access.allows_within(stem(pattern), Rights::SUBSCRIBE)
             }
-            false => access.allows_within(stem(pattern), Rights::SUBSCRIBE),
         };
         if !found_any && group.referrals.is_empty() && !usable() {
             group.refusal = Some(cluster.not_here(stem(pattern), "permission is denied"));
@@ -266,14 +268,11 @@ impl Client<'_> {
         {
             group.offers.extend((!piece.is_full()).then(|| piece.offer(slot)));
         }
-        match group.offers.is_empty() {
-            true => {
-                Err(Refusal::new(Code::Other, "no edge has joined the cluster; start `taut edge`"))
-            }
-            false => {
-                Ok(Response { groups: vec![group], outcomes: vec![0; count], ..piece.response })
-            }
+        if group.offers.is_empty() {
+            let reason = "no edge has joined the cluster; start `taut edge`";
+            return Err(Refusal::new(Code::Other, reason));
         }
+        Ok(Response { groups: vec![group], outcomes: vec![0; count], ..piece.response })
     }
 
     pub(super) fn regrant(&self, publisher: u64) -> Result<Response, Refusal> {
@@ -284,9 +283,9 @@ impl Client<'_> {
                 piece.offer(slot);
             }
         }
-        match piece.response.offers.is_empty() {
-            true => Err(Refusal::new(Code::NotFound, "the publisher is not registered")),
-            false => Ok(piece.response),
+        if piece.response.offers.is_empty() {
+            return Err(Refusal::new(Code::NotFound, "the publisher is not registered"));
         }
+        Ok(piece.response)
     }
 }

@@ -60,16 +60,15 @@ pub(super) type Send<'a> = &'a mut dyn FnMut(&Head, &[u8], &Address);
 impl Lanes {
     /// `hops` starts with the receiver.
     pub fn new(requester: u64, hops: Vec<Hop>, now: Instant) -> Self {
-        let (lanes, lineage, active, is_outdated, counter, session) = Default::default();
         let mut lanes = Self {
             requester,
-            lanes,
-            lineage,
-            active,
-            is_outdated,
+            lanes: Vec::new(),
+            lineage: Vec::new(),
+            active: 0,
+            is_outdated: false,
             heard_at: now,
-            counter,
-            session,
+            counter: 0,
+            session: None,
         };
         lanes.set_lineage(hops, now);
         lanes
@@ -87,8 +86,9 @@ impl Lanes {
                 unanswered: 0,
                 answered: self.counter,
             };
-            (self.active, self.lanes, self.lineage) =
-                (hops.len() - 1, hops.into_iter().map(lane).collect(), lineage);
+            self.lanes = hops.into_iter().map(lane).collect();
+            self.active = self.lanes.len() - 1;
+            self.lineage = lineage;
             self.is_outdated = false;
         }
     }
@@ -132,7 +132,8 @@ impl Lanes {
 
     /// Sends the probes that are due, and gives when to call it again.
     pub fn probe(&mut self, send: Send<'_>, now: Instant) -> Instant {
-        let (in_doubt, mut next) = (self.is_in_doubt(now), now + HEARTBEAT);
+        let in_doubt = self.is_in_doubt(now);
+        let mut next = now + HEARTBEAT;
         for at in 0..self.lanes.len() {
             let Lane {
                 hop: Hop { address: Some(to), key, .. },
@@ -155,8 +156,9 @@ impl Lanes {
                 );
                 let patient = if at == self.active || in_doubt { HEARTBEAT } else { BLOCKED_RETRY };
                 let eager_tries = if at == self.active { 3 * EAGER_TRIES } else { EAGER_TRIES };
-                (self.lanes[at].probe_at, self.lanes[at].unanswered) =
-                    (now + if unanswered < eager_tries { RETRY } else { patient }, unanswered + 1);
+                let interval = if unanswered < eager_tries { RETRY } else { patient };
+                self.lanes[at].probe_at = now + interval;
+                self.lanes[at].unanswered += 1;
             }
             next = next.min(self.lanes[at].probe_at);
         }
@@ -194,7 +196,9 @@ impl Lanes {
             return Heard::NewSession;
         }
         let lane = &mut self.lanes[at];
-        (lane.answered, lane.unanswered, lane.probe_at) = (head.counter(), 0, now + HEARTBEAT);
+        lane.answered = head.counter();
+        lane.unanswered = 0;
+        lane.probe_at = now + HEARTBEAT;
         let (id, address) = head.next_hop();
         if let Some(tighter) = at
             .checked_sub(1)
@@ -202,13 +206,16 @@ impl Lanes {
             .filter(|tighter| tighter.hop.id == id)
             && (!tighter.is_named || tighter.hop.address != Some(address))
         {
-            (tighter.hop.address, tighter.is_named, tighter.unanswered, tighter.probe_at) =
-                (Some(address), true, 0, now + RETRY);
+            tighter.hop.address = Some(address);
+            tighter.is_named = true;
+            tighter.unanswered = 0;
+            tighter.probe_at = now + RETRY;
         }
         let moves = at < self.active || at > self.active && self.silence(now) >= DEAD;
         if moves {
             // The receiver learns of the change from the next probe.
-            (self.active, self.lanes[at].probe_at) = (at, now);
+            self.active = at;
+            self.lanes[at].probe_at = now;
         } else if at > self.active {
             self.lanes[at].probe_at = now + RETRY;
         }

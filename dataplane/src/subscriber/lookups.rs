@@ -72,15 +72,14 @@ impl State {
     pub fn look_up(&mut self, pattern: Pattern, purpose: Purpose, now: Instant) {
         let cluster =
             if let Purpose::Members(_) = purpose { HOME } else { self.cluster_for(stem(&pattern)) };
-        let (outstanding, names, offers, members) = Default::default();
         let id = self.lookups.insert(Lookup {
             pattern,
             purpose,
             visited: vec![cluster],
-            outstanding,
-            names,
-            offers,
-            members,
+            outstanding: 0,
+            names: Default::default(),
+            offers: Default::default(),
+            members: Default::default(),
         });
         self.put_question(id, cluster, now, now);
     }

@@ -243,7 +243,8 @@ impl State {
             search.retry_at = None;
             if want.resolving == 0 {
                 search.referred.clear();
-                (search.failure, search.unsure) = (None, false);
+                search.failure = None;
+                search.unsure = false;
             }
         }
         if want.resolving == 0 {

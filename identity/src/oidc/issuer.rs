@@ -157,7 +157,9 @@ fn read_json(
     // The parser's own message could quote a token.
     let answer: Value = serde_json::from_slice(&Zeroizing::new(body)).unwrap_or_default();
     let status = response.status();
-    if status.is_success() && answer.get("error").is_none() {
+    // Some issuers report an error with status 200, and some send an empty one with a token.
+    let has_error = answer["error"].as_str().is_some_and(|error| !error.is_empty());
+    if status.is_success() && (!has_error || answer["access_token"].is_string()) {
         if !answer.is_object() {
             return Err(Failure::Refused(format!("{place} did not answer with the expected JSON")));
         }

@@ -7,6 +7,8 @@ use seccompiler::{BpfProgram, SeccompAction, SeccompFilter, SeccompRule};
 use seccompiler::{SeccompCmpArgLen, SeccompCmpOp, SeccompCondition};
 use std::os::unix::fs::PermissionsExt;
 use tautline::Driver;
+use tautline_protocol::message::control::{Credential, Login, Query};
+use tautline_protocol::message::{Code, Empty};
 
 const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --groups 4242";
 
@@ -123,14 +125,16 @@ fn a_denial_for_a_system_group_holds_with_many_groups_and_when_the_look_up_fails
     let mut site = Site::new(Driver::Auto);
     site.secure(
         &["a"],
-        "rule = [{ path = '/', who = 'a', allow = 'all' },\
+        "members.edge = 'a'\n\
+         rule = [{ path = '/', who = 'a', allow = 'all' },\
                  { path = '/dark', who = 'group:g1100', deny = 'all' }]",
     );
     site.append("control.toml", "system_groups = true");
     site.write("nsswitch.conf", "passwd: files\ngroup: files\n");
     site.write("passwd", "a:x:5000:5000::/:/bin/false\n");
     let groups: String = (1..=1100).map(|n| format!("g{n}:x:{}:a\n", 5000 + n)).collect();
-    site.write("group", &groups);
+    let crowd: String = (0..200_000).map(|n| format!("user{n},")).collect();
+    site.write("group", &format!("{groups}everybody:x:7000:{crowd}a\n"));
     let script = "for f in nsswitch.conf passwd group; do mount --bind $f /etc/$f; done";
     let obeys_modes = "setpriv --bounding-set -dac_override,-dac_read_search --inh-caps -all";
     let words = format!("control --config control.toml --listen {}:0", site.host);
@@ -138,9 +142,15 @@ fn a_denial_for_a_system_group_holds_with_many_groups_and_when_the_look_up_fails
     site.control = address_of(&control);
     site.run("pub /light 1 --exit --config a.toml").succeeds();
     site.run("pub /dark 1 --exit --config a.toml").fails(1, "denied");
+    let mut earlier = Raw::control(&site, "a");
+    let own = Login { credential: Some(Credential::Own(Empty {})) };
+    let token = earlier.ask(Query::Login(own)).login.unwrap().token;
 
     for file in ["group", "passwd"] {
         std::fs::set_permissions(site.file(file), PermissionsExt::from_mode(0o000)).unwrap();
         site.run("ls /dark --config a.toml").fails(1, "cannot look up the account's groups");
     }
+    // An edge lets a client keep its rights through an outage, so this must not pass for one.
+    let renewal = Login { credential: Some(Credential::Token(token)) };
+    assert_eq!(earlier.ask(Query::Login(renewal)).refusal.unwrap().code(), Code::Denied);
 }

@@ -37,7 +37,8 @@ fn ask_all(client: &mut Raw, mut queries: impl Iterator<Item = Query>) -> (usize
             if let Some(refusal) = refusal.or_else(|| rejected.pop()?.refusal) {
                 return (served, refusal.reason);
             } else if id != 0 && !more {
-                (left, served) = (left - 1, served + 1);
+                left -= 1;
+                served += 1;
             }
         }
         if some.is_empty() {

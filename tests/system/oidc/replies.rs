@@ -17,6 +17,8 @@ fn the_spellings_of_real_providers_are_understood() {
         json!({ "expires_in": 3599.5 }),
         json!({ "expires_in": null, "refresh_token": null }),
         json!({ "expires_in": -1 }),
+        json!({ "error": null }),
+        json!({ "error": "" }),
         json!({ "access_token": "ya29.opaque" }),
     ] {
         site.write("reply.json", &reply.to_string());
@@ -64,11 +66,14 @@ fn a_refresh_token_outlives_an_exit_a_bad_reply_and_sharing() {
         ended.code == Some(1) && printed() > 1
     });
     site.write("reply.json", r#"{ "delay": 1 }"#);
-    let before = printed();
-    let interrupted = site.spawn("sub /a --config refresh.toml");
-    eventually("another token is spent", || printed() > before);
-    interrupted.signal(Signal::TERM);
-    assert_eq!(interrupted.wait().code, None);
+    for command in ["sub /a", "pub /a 1", "expose /b --to 127.0.0.1:1", "connect /b"] {
+        let before = printed();
+        let interrupted = site.spawn(&format!("{command} --config refresh.toml"));
+        eventually("another token is spent", || printed() > before);
+        interrupted.signal(Signal::TERM);
+        let code = interrupted.wait().code;
+        assert!(code.is_none() || !command.starts_with("sub"), "{code:?}");
+    }
     site.write("reply.json", r#"{ "access_token": 7, "id_token": null }"#);
     site.run("members --config refresh.toml").fails(1, "no `access_token`");
 
@@ -111,7 +116,8 @@ fn a_service_account_token_is_read_again_when_it_rotates() {
     );
     let key = site.run("key show control.key").succeeds().concat();
     site.write("pod.toml", &format!("trust.key = '{key}'\nidentity.oidc.token_file = 'pod/token'"));
-    std::fs::create_dir(site.file("pod")).unwrap();
+    let in_memory = tempfile::tempdir_in("/dev/shm").unwrap();
+    symlink(in_memory.path(), site.file("pod")).unwrap();
     symlink("..data/token", site.file("pod/token")).unwrap();
     // As the kubelet does it: a new folder, and then the link to it is replaced.
     let mut project = |version: &str, groups: &[&str]| {
@@ -127,7 +133,7 @@ fn a_service_account_token_is_read_again_when_it_rotates() {
     site.run("members --config pod.toml").fails(1, "others may use it");
 
     let mut publisher =
-        spawn_after(&site, "mount --bind -o ro pod pod", "", "pub --config pod.toml");
+        spawn_after(&site, "mount --bind -o ro pod/ pod/", "", "pub --config pod.toml");
     publisher.send("/later|u8|1\n/kept|u8|1");
     let listed = || site.run("ls / --config a.toml").out;
     eventually("both are published", || listed() == ["/kept", "/later"]);
