@@ -7,7 +7,7 @@ use anyhow::Result;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use tautline::internal::Edge;
-use tautline_identity::settings::{EdgeRole, Parsed};
+use tautline_identity::settings::{EdgeRole, Parsed, Settings};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -30,22 +30,37 @@ pub struct Args {
     role: Option<EdgeRole>,
 }
 
+impl Args {
+    /// Puts these options on top of the settings.
+    fn apply(&self, mut settings: Settings) -> Settings {
+        let own = &mut settings.edge;
+        own.websocket = self.websocket.or(own.websocket);
+        own.certificate = self.certificate.clone().or(own.certificate.take());
+        own.private_key = self.private_key.clone().or(own.private_key.take());
+        own.origins.0.extend_from_slice(&self.origins);
+        own.role = self.role.map_or(own.role, Parsed);
+        settings
+    }
+}
+
 pub fn run(global: &Global, args: Args) -> Result<()> {
-    let mut settings = args.place.settings(global)?;
-    let own = &mut settings.edge;
-    own.websocket = args.websocket.or(own.websocket);
-    own.certificate = args.certificate.or(own.certificate.take());
-    own.private_key = args.private_key.or(own.private_key.take());
-    own.origins.0.extend(args.origins);
-    own.role = args.role.map_or(own.role, Parsed);
-    let (scheme, edge) =
-        (if own.certificate.is_some() { "wss" } else { "ws" }, Edge::start(&settings.into())?);
+    let settings = args.apply(args.place.settings(global)?);
+    let has_tls = settings.edge.certificate.is_some();
+    let edge = Edge::start(&settings.into())?;
     let mut signals = server::Signals::catch()?;
     server::announce(edge.address());
-    let _ = edge
-        .websocket()
-        .map(|address| output::print(&format!("websocket on {scheme}://{address}/\n")));
-    signals.wait_for_stop(|| Ok("nothing"));
+    if let Some(address) = edge.websocket() {
+        let scheme = if has_tls { "wss" } else { "ws" };
+        let _ = output::print(&format!("websocket on {scheme}://{address}/\n"));
+    }
+    signals.wait_for_stop(|| {
+        edge.reload(&args.apply(args.place.read_settings(global)?).into())?;
+        Ok(if has_tls {
+            "the certificate, the origins, node_timeout, client_silence and client_backlog_bytes"
+        } else {
+            "the origins, node_timeout, client_silence and client_backlog_bytes"
+        })
+    });
     edge.drain();
     Ok(())
 }

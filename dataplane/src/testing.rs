@@ -3,6 +3,7 @@
 pub use crate::surroundings::{SURROUNDINGS, Surroundings};
 
 use crate::Reactor;
+use crate::edge::web::keys::Remarks;
 use crate::edge::web::messages::Envelope;
 use crate::route::shm::Ring;
 use std::os::unix::fs::FileExt;
@@ -14,10 +15,9 @@ pub fn halt(reactor: &Reactor) {
 
 /// Reads a web client's message as an edge would, and says whether it holds a value.
 pub fn read_web_message(message: &[u8]) -> bool {
-    let Ok(Ok((options, payload))) = Envelope::parse(message).map(|envelope| envelope.contents())
-    else {
-        return false;
-    };
+    let mut remarks = Remarks::default();
+    let Ok(envelope) = Envelope::parse(message, &mut remarks) else { return false };
+    let Ok((options, payload)) = envelope.contents(&mut remarks) else { return false };
     let has_value = payload.address().is_ok() && payload.value().is_ok();
     payload.credential(&options).is_ok() && has_value
 }

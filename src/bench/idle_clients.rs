@@ -9,7 +9,7 @@ use std::time::Duration;
 use tautline::{Reactor, Route, Subscriber};
 
 const PATIENCE: Duration = Duration::from_secs(30);
-const UPGRADE: &str = "GET / HTTP/1.1\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n";
+const UPGRADE: &str = "GET / HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n";
 
 fn web_client(address: &str) -> Result<TcpStream> {
     let (mut socket, mut request, mut answers) =

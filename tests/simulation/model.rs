@@ -27,7 +27,7 @@ impl History {
 #[derive(Default)]
 pub struct Witness {
     pub conflates: bool,
-    /// An edge keeps order only for each path, and another edge may be a little behind the last one.
+    /// An edge keeps order only for each path.
     pub is_behind_an_edge: bool,
     pub view: BTreeMap<String, Stamp>,
     /// By path and run: the index of the latest change seen, and whether nothing has broken the stream since.
@@ -66,10 +66,9 @@ impl Witness {
                     "{path}: change {number} of run {run} came after {earlier:?} of another path"
                 );
             }
-            Some((before, false)) => assert!(
-                at >= before || self.is_behind_an_edge,
-                "{path}: after a gap, change {at} is older than {before}"
-            ),
+            Some((before, false)) => {
+                assert!(at >= before, "{path}: after a gap, change {at} is older than {before}")
+            }
             None => {}
         }
         self.view.insert(path.into(), (run, number));

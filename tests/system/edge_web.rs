@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use xtask::shell::{command, read};
 
 /// Gives a command to `tests/node/page.js`, and waits for its answer.
-fn browse(browser: &mut Process, line: &str) -> String {
+pub fn browse(browser: &mut Process, line: &str) -> String {
     let before = browser.out.lock().len();
     browser.send(line);
     eventually("the browser answers", || browser.out.lock().len() > before);

@@ -14,6 +14,8 @@ pub enum Mode {
     Ignore = 1,
     /// The next update repeats the current value, unless it stands for a conflated change.
     SkipOne = 2,
+    /// Updates are passed over until one is no older than the id's floor.
+    CatchUp = 3,
 }
 
 /// The default is no binding.

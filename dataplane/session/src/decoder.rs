@@ -5,6 +5,7 @@ use crate::bindings::{Binding, Bindings};
 use crate::chunk::{Chunk, Event, Mark};
 use crate::last::LastValues;
 use crate::pass::{Pass, Session};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use tautline_protocol::stamp::{self, Stamp};
 use tautline_protocol::value::{self, NO_SHAPES, Shapes, ValueRef};
@@ -43,6 +44,8 @@ pub struct Decoder {
     /// Of the next update.
     stamp: Stamp,
     shapes: Option<Arc<Shapes>>,
+    /// For each id in [`Mode::CatchUp`].
+    floors: BTreeMap<u32, Stamp>,
 }
 
 impl Decoder {
@@ -65,7 +68,31 @@ impl Decoder {
         if mode == Mode::Ignore {
             self.last.reset(cell);
         }
+        self.floors.remove(&id);
         self.bindings.set(id, Some(Binding::new(slot, cell, mode)));
+    }
+
+    /// Binds an id whose updates are delivered from `floor` on, or from the first of another publisher.
+    pub fn bind_with_floor(&mut self, id: u32, slot: u32, floor: Stamp) {
+        self.bind(id, slot, Mode::CatchUp);
+        self.floors.insert(id, floor);
+    }
+
+    /// Whether all of an id's updates so far have been below its floor.
+    pub fn is_catching_up(&self, id: u32) -> bool {
+        self.floors.contains_key(&id)
+    }
+
+    /// Delivers whatever comes next, and gives the slots of the ids that were still catching up.
+    pub fn lift_floors(&mut self) -> Vec<u32> {
+        let mut slots = Vec::new();
+        for id in std::mem::take(&mut self.floors).into_keys() {
+            if let Some(slot) = self.slot(id) {
+                self.bind(id, slot, Mode::Deliver);
+                slots.push(slot);
+            }
+        }
+        slots
     }
 
     fn new_cell(&mut self) -> u32 {
@@ -80,6 +107,7 @@ impl Decoder {
     pub fn unbind(&mut self, id: u32) -> Option<u32> {
         let binding = self.bindings.get(id)?;
         self.bindings.set(id, None);
+        self.floors.remove(&id);
         self.last.reset(binding.cell());
         self.free.push(binding.cell());
         Some(binding.slot)
@@ -162,7 +190,8 @@ impl Decoder {
             return Ok(Step::Stop(Stop::Exhausted));
         };
         let binding = self.bindings.get(id).ok_or(UNANNOUNCED)?;
-        let is_news = binding.is_delivered() || self.is_news(id, binding, &body[..length]);
+        let is_news =
+            binding.is_delivered() || self.is_news(id, binding, &body[..length], pass.stamp);
         if is_news {
             let event = Event {
                 slot: binding.slot,
@@ -179,8 +208,10 @@ impl Decoder {
 
     /// For an id that is not plainly delivered.
     #[cold]
-    fn is_news(&mut self, id: u32, binding: Binding, value: &[u8]) -> bool {
-        if binding.is(Mode::Ignore) {
+    fn is_news(&mut self, id: u32, binding: Binding, value: &[u8], stamp: Stamp) -> bool {
+        let is_below =
+            |floor: &Stamp| stamp.incarnation == floor.incarnation && stamp.offset < floor.offset;
+        if binding.is(Mode::Ignore) || self.floors.get(&id).is_some_and(is_below) {
             return false;
         }
         self.bind(id, binding.slot, Mode::Deliver);

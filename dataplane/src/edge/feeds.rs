@@ -2,13 +2,15 @@
 
 use super::logins::Standing;
 use super::node::{ClientId, Node};
-use crate::publisher::Caller;
+use super::totals::{Meter, Totals};
+use super::writes::WriteId;
 use crate::route::LinkId;
-use crate::{Error, ErrorKind, Path, Result};
-use ahash::AHashMap;
+use crate::{Path, Result};
+use ahash::AHashSet;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 use tautline_protocol::item::{self, Item};
-use tautline_protocol::limits::{CONTROL_MESSAGE_BYTES, PUBLISHER_PATHS, SESSION_MESSAGE_BYTES};
+use tautline_protocol::limits::{PUBLISHER_PATHS, SESSION_MESSAGE_BYTES};
 use tautline_protocol::message::control::{Credential, LoggedIn};
 use tautline_protocol::message::edge::{Feeder, take_stamp};
 use tautline_protocol::message::session::{
@@ -21,7 +23,12 @@ use tautline_protocol::{Malformed, leb128};
 use tautline_session::paged::Paged;
 
 /// A publisher that is silent for this long is cut off.
-const SILENCE: Duration = Duration::from_secs(15);
+const SILENCE: Duration = Duration::from_secs(12);
+/// How often a publisher is told of that, which shows it that the edge is alive.
+const HEARTBEAT: Duration = Duration::from_secs(2);
+/// The longest message before the login: a token that holds the groups of the longest OIDC token.
+const LOGIN_MESSAGE_BYTES: usize = 96 << 10;
+const NOT_LOGGED_IN: Malformed = Malformed("it has not logged in");
 /// The binding of an id whose path the publisher may not publish.
 const REFUSED: u32 = u32::MAX;
 /// Publications are passed on after this many items, while they are still in the cache.
@@ -31,30 +38,44 @@ const STAMPED_VERSION: u32 = 2;
 
 pub(super) struct Feed {
     pub standing: Standing,
-    /// By request: the subscriber of the origin that waits for its reply.
-    pub writers: AHashMap<u64, Caller>,
+    address: SocketAddr,
+    /// Those that it has yet to answer.
+    pub writes: AHashSet<WriteId>,
+    /// The part of a message that has arrived.
+    partial: Meter,
     /// For each of its ids, the index of the origin's entry, which is never 0.
     bindings: Paged<u32>,
+    /// The highest id so far, which decides the memory of the bindings.
+    highest_id: u32,
     /// The path whose first value comes next.
     announced: Option<(u32, Path)>,
     heard_at: Instant,
+    heartbeat_at: Instant,
     feeder: Feeder,
     /// Of its next update. An older publisher leaves it absent.
     stamp: Stamp,
 }
 
 impl Feed {
-    pub fn new(now: Instant) -> Self {
+    pub fn new(address: SocketAddr, totals: &Totals, now: Instant) -> Self {
         Self {
-            standing: Standing::new(now),
-            writers: AHashMap::new(),
+            standing: Standing::new(totals, now),
+            address,
+            writes: AHashSet::new(),
+            partial: totals.strangers.meter(None),
             bindings: Paged::default(),
+            highest_id: 0,
             announced: None,
             heard_at: now,
+            heartbeat_at: now + HEARTBEAT,
             feeder: Feeder::default(),
             stamp: Stamp::default(),
         }
     }
+}
+
+fn patience() -> ToPublisher {
+    Ask::Patience(SILENCE.as_millis() as u64).into()
 }
 
 /// The id of the first item and that id's width, if the item changes the stamp.
@@ -66,17 +87,64 @@ fn stamp_item(items: &[u8]) -> Option<(u32, usize)> {
 }
 
 impl Node {
+    pub(super) fn feed_opened(&mut self, link: LinkId, address: SocketAddr, now: Instant) {
+        self.feeds.insert(link, Feed::new(address, &self.totals, now));
+        self.links.send(link, &patience());
+    }
+
     pub(super) fn feed_received(
         &mut self,
         link: LinkId,
         plaintext: &[u8],
         now: Instant,
     ) -> Result<usize> {
+        let feed = &mut self.feeds[link];
+        feed.heard_at = now;
+        let held = self.origin.bytes();
+        let claimed = self.origin.claimed_bytes();
+        let taken = if feed.standing.login.is_some() {
+            self.take_feed_items(link, plaintext, now)?
+        } else {
+            self.take_feed_login(link, plaintext, now)?
+        };
+        self.check_bytes(self.origin.bytes().saturating_sub(held), held)?;
+        if let Some(feed) = self.feeds.get_mut(link) {
+            feed.partial.set(plaintext.len() - taken)?;
+            let published = &mut feed.standing.account.published;
+            published.set(published.amount() + self.origin.claimed_bytes() - claimed)?;
+        }
+        Ok(taken)
+    }
+
+    /// Until the edge has subscribed, a publisher has nothing to say but who it is.
+    fn take_feed_login(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
+        let mut taken = 0;
+        while let Some(feed) = self.feeds.get_mut(link)
+            && let Some((message, length)) =
+                item::next_message::<ToSubscriber>(&plaintext[taken..], LOGIN_MESSAGE_BYTES)?
+        {
+            taken += length;
+            match message.tell {
+                Some(Tell::Token(token)) => {
+                    if feed.standing.due.take().is_some() {
+                        self.log_in(ClientId::Feed(link), Credential::Token(token), true, now);
+                    }
+                }
+                Some(Tell::Feeder(feeder)) => feed.feeder = Feeder(feeder),
+                Some(Tell::Goodbye(_)) => self.end_feed(link, None),
+                Some(Tell::Refused(refusal)) => return Err(refusal.into()),
+                Some(Tell::Heartbeat(_)) | None => {}
+                Some(_) => return Err(NOT_LOGGED_IN.into()),
+            }
+        }
+        Ok(taken)
+    }
+
+    fn take_feed_items(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
         let client = ClientId::Feed(link);
         let mut rest = plaintext;
         let mut count = 0;
         while let Some(feed) = self.feeds.get_mut(link) {
-            feed.heard_at = now;
             if let Some((id, width)) = stamp_item(rest) {
                 let Some(length) = feed.stamp.apply(id, &rest[width..]) else {
                     return Ok(plaintext.len() - rest.len());
@@ -84,47 +152,22 @@ impl Node {
                 rest = &rest[width + length..];
                 continue;
             }
-            let is_in = feed.standing.login.is_some();
-            let Some((item, length)) = item::next(
-                rest,
-                if is_in { SESSION_MESSAGE_BYTES } else { CONTROL_MESSAGE_BYTES },
-            )?
-            else {
-                return if is_in || rest.len() <= CONTROL_MESSAGE_BYTES {
-                    Ok(plaintext.len() - rest.len())
-                } else {
-                    Err(Malformed("it has not logged in").into())
-                };
+            let Some((item, length)) = item::next(rest, SESSION_MESSAGE_BYTES)? else {
+                return Ok(plaintext.len() - rest.len());
             };
             match item {
-                Item::Message(body) => ToSubscriber::parse(body)?
-                    .tell
-                    .map_or(Ok(()), |tell| self.feed_told(link, tell, now))?,
+                Item::Message(body) => {
+                    if let Some(tell) = ToSubscriber::parse(body)?.tell {
+                        self.feed_told(link, tell)?;
+                    }
+                }
                 Item::Update { id, value_at } => {
                     let stamp = take_stamp(&mut feed.stamp);
-                    match (feed.bindings.get(id), &rest[value_at..length]) {
-                        (REFUSED, _) => {}
-                        (0, value) => {
-                            let (_, path) =
-                                feed.announced.take().filter(|&(own, _)| own == id).ok_or(
-                                    Malformed("the publisher used an id that it has not announced"),
-                                )?;
-                            if self.origin.find(&path).is_some_and(|index| {
-                                self.origin.holders(index).any(|holder| holder == client)
-                            }) {
-                                return Err(
-                                    Malformed("the publisher announced a path twice").into()
-                                );
-                            } else if self.origin.len() >= self.settings.max_paths {
-                                return Err(Error::new(
-                                    ErrorKind::Limit,
-                                    "the edge holds as many paths as it allows",
-                                ));
-                            }
-                            *feed.bindings.at(id) =
-                                self.origin.hold(client, feed.feeder, &path, value, stamp)? as u32;
-                        }
-                        (index, value) => self.origin.update(client, index as usize, value, stamp),
+                    let value = &rest[value_at..length];
+                    match feed.bindings.get(id) {
+                        REFUSED => {}
+                        0 => self.take_first_value(link, id, value, stamp)?,
+                        index => self.origin.update(client, index as usize, value, stamp),
                     }
                 }
             }
@@ -137,25 +180,49 @@ impl Node {
         Ok(plaintext.len())
     }
 
-    fn feed_told(&mut self, link: LinkId, tell: Tell, now: Instant) -> Result<()> {
+    #[cold]
+    fn take_first_value(
+        &mut self,
+        link: LinkId,
+        id: u32,
+        value: &[u8],
+        stamp: Stamp,
+    ) -> Result<()> {
+        let client = ClientId::Feed(link);
+        let feed = &mut self.feeds[link];
+        let Some((_, path)) = feed.announced.take().filter(|&(own, _)| own == id) else {
+            return Err(Malformed("the publisher used an id that it has not announced").into());
+        };
+        let is_held = |index| self.origin.holders(index).any(|holder| holder == client);
+        if self.origin.find(&path).is_some_and(is_held) {
+            return Err(Malformed("the publisher announced a path twice").into());
+        }
+        feed.standing.account.paths.add(1)?;
+        *feed.bindings.at(id) = self.origin.hold(client, feed.feeder, &path, value, stamp)? as u32;
+        Ok(())
+    }
+
+    fn feed_told(&mut self, link: LinkId, tell: Tell) -> Result<()> {
         let feed = &mut self.feeds[link];
         match tell {
             // A later token is used at the next check, so a publisher cannot make the edge ask more often.
-            Tell::Token(token) => match &mut feed.standing.login {
-                Some(login) => login.token = token,
-                None if feed.standing.due.take().is_some() => {
-                    self.log_in(ClientId::Feed(link), Credential::Token(token), true, now)
+            Tell::Token(token) if token.len() <= LOGIN_MESSAGE_BYTES => {
+                if let Some(login) = &mut feed.standing.login {
+                    login.token = token;
                 }
-                None => {}
-            },
-            Tell::Feeder(feeder) if feed.standing.login.is_none() => feed.feeder = Feeder(feeder),
+            }
+            Tell::Token(_) => return Err(Malformed("its token is too long").into()),
             Tell::Announce(Announce { id, path, .. })
                 if (1..PUBLISHER_PATHS).contains(&id) && feed.bindings.get(id) == 0 =>
             {
                 let path = Path::new(&path)?;
-                match feed.standing.may(Rights::PUBLISH, &path) {
-                    true => feed.announced = Some((id, path)),
-                    false => *feed.bindings.at(id) = REFUSED,
+                let new_ids = id.saturating_sub(feed.highest_id) as usize;
+                feed.standing.account.published.add(new_ids * size_of::<u32>())?;
+                feed.highest_id = feed.highest_id.max(id);
+                if feed.standing.may(Rights::PUBLISH, &path) {
+                    feed.announced = Some((id, path));
+                } else {
+                    *feed.bindings.at(id) = REFUSED;
                 }
             }
             Tell::Announce(_) => {
@@ -165,9 +232,10 @@ impl Node {
                 .into());
             }
             Tell::Unpublished(id) if feed.bindings.get(id) != 0 => {
-                match std::mem::take(feed.bindings.at(id)) {
-                    REFUSED => {}
-                    index => self.origin.release(ClientId::Feed(link), index as usize, false),
+                let index = std::mem::take(feed.bindings.at(id));
+                if index != REFUSED {
+                    feed.standing.account.paths.remove(1);
+                    self.origin.release(ClientId::Feed(link), index as usize, false);
                 }
             }
             Tell::Reply(answer) => self.feed_replied(link, answer),
@@ -180,23 +248,25 @@ impl Node {
 
     pub(super) fn feed_logged_in(&mut self, link: LinkId, answer: Result<LoggedIn>, now: Instant) {
         let standing = &mut self.feeds[link].standing;
-        match (standing.login.is_none(), standing.take(answer, now)) {
-            (true, Ok(_)) => {
-                let everything = Subscribe { request: 1, pattern: "/**".into(), conflate: false };
-                for ask in [
-                    Ask::Version(STAMPED_VERSION),
-                    Ask::Patience(SILENCE.as_millis() as u64),
-                    Ask::Subscribe(everything),
-                ] {
-                    self.links.send(link, &ToPublisher::from(ask));
-                }
-                self.end_replaced_feed(link);
-            }
-            (_, Ok(false)) => {}
+        let is_first = standing.login.is_none();
+        match standing.take(answer, &self.totals, now) {
+            Ok(_) if is_first => self.subscribe_to_feed(link),
+            Ok(false) => {}
             // It dials again, and announces its paths under its new rights.
-            (_, Ok(true)) => self.end_feed(link, Some(&"its permissions have changed")),
-            (_, Err(cause)) => self.end_feed(link, Some(&cause)),
+            Ok(true) => self.end_feed(link, Some(&"its permissions have changed")),
+            Err(cause) => self.end_feed(link, Some(&cause)),
         }
+    }
+
+    fn subscribe_to_feed(&mut self, link: LinkId) {
+        self.strangers.remove(ClientId::Feed(link));
+        let feed = &mut self.feeds[link];
+        feed.partial = self.totals.incoming.meter(feed.standing.sharer());
+        let everything = Subscribe { request: 1, pattern: "/**".into(), conflate: false };
+        self.links.send(link, &ToPublisher::from(Ask::Version(STAMPED_VERSION)));
+        self.links.send(link, &patience());
+        self.links.send(link, &ToPublisher::from(Ask::Subscribe(everything)));
+        self.end_replaced_feed(link);
     }
 
     /// A publisher can dial again before this edge has seen its earlier connection end.
@@ -209,34 +279,47 @@ impl Node {
             let earlier = earlier.or(feed.feeder.replaces(own).then_some(link));
             earlier.filter(|_| principal(other) == principal(link))
         });
-        replaced.into_iter().for_each(|link| self.end_feed(link, Some(&"it has dialled again")));
+        if let Some(replaced) = replaced {
+            self.end_feed(replaced, Some(&"it has dialled again"));
+        }
     }
 
     /// With a cause, its last changes may be missing.
     pub(super) fn end_feed(&mut self, link: LinkId, cause: Option<&dyn std::fmt::Display>) {
+        self.strangers.remove(ClientId::Feed(link));
         let Some(feed) = self.feeds.remove(link) else { return };
-        let principal = feed.standing.login.as_ref().map_or("", |login| &login.principal);
-        cause.inspect(|cause| {
-            tracing::debug!("the publisher `{}` was cut off: {cause}", Printable(principal))
-        });
+        let address = feed.address;
+        match (cause, &feed.standing.login) {
+            (Some(cause), Some(login)) if self.leaving.is_none() => {
+                let name = if login.principal.is_empty() { "anonymous" } else { &login.principal };
+                tracing::warn!("lost the publisher {} at {address}: {cause}", Printable(name));
+            }
+            (Some(cause), _) => tracing::debug!("the publisher at {address} was cut off: {cause}"),
+            (None, _) => {}
+        }
         self.links.dismiss(link);
         self.fail_feed_writes(&feed);
-        feed.bindings.iter().filter(|&(_, index)| index != REFUSED).for_each(|(_, index)| {
-            self.origin.release(ClientId::Feed(link), index as usize, cause.is_some())
-        });
+        for (_, index) in feed.bindings.iter().filter(|&(_, index)| index != REFUSED) {
+            self.origin.release(ClientId::Feed(link), index as usize, cause.is_some());
+        }
     }
 
-    pub(super) fn end_silent_feeds(&mut self, now: Instant) {
-        self.feeds
-            .iter_mut()
-            .filter(|(link, _)| self.links.is_paused(*link))
-            .for_each(|(_, feed)| feed.heard_at = now);
-        let silent: Vec<_> = self
-            .feeds
-            .iter()
-            .filter(|(_, feed)| feed.heard_at + SILENCE <= now)
-            .map(|(link, _)| link)
-            .collect();
-        silent.into_iter().for_each(|link| self.end_feed(link, Some(&"it fell silent")));
+    /// Sends heartbeats, and ends the feeds that are silent.
+    pub(super) fn beat_feeds(&mut self, now: Instant) {
+        let mut silent = Vec::new();
+        for (link, feed) in &mut self.feeds {
+            if self.links.is_paused(link) {
+                feed.heard_at = now;
+            }
+            if feed.heard_at + SILENCE <= now {
+                silent.push(link);
+            } else if feed.heartbeat_at <= now && self.links.backlog(link) == 0 {
+                feed.heartbeat_at = now + HEARTBEAT;
+                self.links.send(link, &patience());
+            }
+        }
+        for link in silent {
+            self.end_feed(link, Some(&format_args!("it was silent for {SILENCE:?}")));
+        }
     }
 }

@@ -16,11 +16,11 @@ use tautline_protocol::message::edge::{Round, Say};
 use tautline_protocol::pattern_map::PatternMap;
 
 /// All the patterns of an edge, and those that a round removes, must fit into one message to a node.
-const MAX_PATTERN_BYTES: usize = 240 << 20;
+pub(super) const MAX_PATTERN_BYTES: usize = 240 << 20;
 const _: () = assert!(MAX_PATTERN_BYTES + (8 << 20) < super::peers::MESSAGE_BYTES);
 
 /// With its tag and its length.
-fn wire_bytes(pattern: &Pattern) -> usize {
+pub(super) fn wire_bytes(pattern: &Pattern) -> usize {
     pattern.len() + 4
 }
 

@@ -1,6 +1,7 @@
 //! Who this edge's clients are. The control plane says so at login, and again every few seconds.
 
 use super::node::{ClientId, Node, Note};
+use super::totals::{Account, Totals};
 use crate::{Error, ErrorKind, Result};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -11,6 +12,8 @@ use tautline_protocol::rights::Access;
 const RECHECK: Duration = Duration::from_secs(10);
 /// How long a client may take to log in.
 pub(super) const LOGIN_TIME: Duration = Duration::from_secs(10);
+/// What a login that is being checked counts as, beside its credential.
+const LOGIN_BYTES: usize = 512;
 /// A request past the control plane's limit would end the connection that all logins share.
 const MAX_CREDENTIAL_BYTES: usize = 1_000_000;
 const _: () = assert!(MAX_CREDENTIAL_BYTES + 64 < tautline_protocol::limits::CONTROL_MESSAGE_BYTES);
@@ -22,17 +25,29 @@ pub(super) struct Login {
     pub access: Arc<Access>,
 }
 
+impl Login {
+    /// Whose share of the edge's totals it draws on. A cluster without permissions has no shares.
+    pub fn sharer(&self) -> Option<&str> {
+        let is_open = self.principal.is_empty() && *self.access == Access::unrestricted();
+        (!is_open).then_some(&self.principal)
+    }
+}
+
 /// Where one client stands with the control plane.
-#[derive(Default)]
 pub(super) struct Standing {
     pub login: Option<Login>,
     /// When to check again, or to give up on the first login. `None` while a check is under way.
     pub due: Option<Instant>,
+    pub account: Account,
 }
 
 impl Standing {
-    pub fn new(now: Instant) -> Self {
-        Self { login: None, due: Some(now + LOGIN_TIME) }
+    pub fn new(totals: &Totals, now: Instant) -> Self {
+        Self { login: None, due: Some(now + LOGIN_TIME), account: Account::new(totals, None) }
+    }
+
+    pub fn sharer(&self) -> Option<&str> {
+        self.login.as_ref()?.sharer()
     }
 
     pub fn may(&self, right: tautline_protocol::rights::Rights, path: &str) -> bool {
@@ -41,7 +56,12 @@ impl Standing {
 
     /// Takes the control plane's answer, and says whether the rights have changed. While the control
     /// plane is away a client keeps what it has.
-    pub fn take(&mut self, answer: Result<LoggedIn>, now: Instant) -> Result<bool> {
+    pub fn take(
+        &mut self,
+        answer: Result<LoggedIn>,
+        totals: &Totals,
+        now: Instant,
+    ) -> Result<bool> {
         self.due = Some(now + RECHECK.mul_f64(0.8 + 0.2 * fastrand::f64()));
         let LoggedIn { principal, token, rules } = match answer {
             Err(cause) if self.login.is_some() && cause.kind() == ErrorKind::Unreachable => {
@@ -55,11 +75,14 @@ impl Standing {
                 "this connection is logged in as someone else",
             ));
         }
-        let access = Arc::new(Access::from_rules(&rules));
-        let earlier = self.login.take();
-        let changed = earlier.is_some_and(|earlier| earlier.access != access);
-        self.login = Some(Login { principal, token, access });
-        Ok(changed)
+        let login = Login { principal, token, access: Arc::new(Access::from_rules(&rules)) };
+        if self.login.is_none() {
+            self.account = Account::new(totals, login.sharer());
+            self.account.seat.set(1)?;
+        }
+        let has_changed = self.login.as_ref().is_some_and(|earlier| earlier.access != login.access);
+        self.login = Some(login);
+        Ok(has_changed)
     }
 }
 
@@ -78,12 +101,16 @@ impl Node {
                 Error::new(ErrorKind::Unauthenticated, "the credential is longer than 1 MB");
             return mailbox.post(Note::LoggedIn(client, is_asked, Err(cause)));
         }
+        // A client can leave before the answer, so the number of connections does not bound these.
+        let bytes = if is_asked { LOGIN_BYTES + credential.encoded_len() } else { 0 };
+        let meter = match self.totals.logins.take(None, bytes) {
+            Ok(meter) => meter,
+            Err(cause) => return mailbox.post(Note::LoggedIn(client, is_asked, Err(cause))),
+        };
         let callback = move |answer: Result<control::Response>, _: &mut _| {
-            mailbox.post(Note::LoggedIn(
-                client,
-                is_asked,
-                answer.map(|response| response.login.unwrap_or_default()),
-            ))
+            drop(meter);
+            let answer = answer.map(|response| response.login.unwrap_or_default());
+            mailbox.post(Note::LoggedIn(client, is_asked, answer));
         };
         self.enrolment.with(|enrolment| {
             enrolment.ask(

@@ -19,6 +19,8 @@ use tautline_protocol::value;
 const UPSTREAM: u64 = 0;
 /// Departures age early past this. Only an origin's window is ever sent again, which is far less.
 const DEPARTED_BYTES: usize = 64 << 20;
+/// The publishers that are remembered for one path, beside the latest at each origin.
+const MAX_DISPLACED: usize = 64;
 
 slotmap::new_key_type! {
     struct EntryId;
@@ -67,6 +69,9 @@ pub(super) struct Mirror {
     departed_bytes: usize,
     /// The latest connection of each publisher that has lately brought a path, aged likewise.
     feeders: [AHashMap<u64, Feeder>; 2],
+    /// The connections that have spoken of a path since its last gap, and that no holder names any
+    /// more because another spoke at the same origin.
+    displaced: AHashMap<EntryId, SmallVec<[Feeder; 2]>>,
 }
 
 impl Mirror {
@@ -81,6 +86,7 @@ impl Mirror {
             departed: Default::default(),
             departed_bytes: 0,
             feeders: Default::default(),
+            displaced: AHashMap::new(),
         }
     }
 
@@ -158,7 +164,18 @@ impl Mirror {
                 || said.feeder == now_at.feeder
                 || said.feeder.publisher() != now_at.feeder.publisher()
         });
-        holders.len() < before
+        let mut displaced = self.displaced.get(&id).into_iter().flatten();
+        holders.len() < before || displaced.any(|&earlier| now_at.feeder.replaces(earlier))
+    }
+
+    fn note_displaced(&mut self, id: EntryId, feeder: Feeder) {
+        let displaced = self.displaced.entry(id).or_default();
+        if displaced.contains(&feeder) {
+            return;
+        } else if displaced.len() == MAX_DISPLACED {
+            displaced.remove(0);
+        }
+        displaced.push(feeder);
     }
 
     #[inline(always)]
@@ -288,6 +305,8 @@ impl Node {
                 if is_newcomer && self.mirror.forget_other_connections(id, said) || missed {
                     self.mirror.save_current(id);
                     self.interrupt(id, true);
+                } else if is_newcomer && let Some(earlier) = holder {
+                    self.mirror.note_displaced(id, earlier.feeder);
                 }
                 self.set_value(id, said, value, stamp);
             } else {
@@ -348,8 +367,10 @@ impl Node {
 
     /// Tells subscribers that a path is gone or, with `lost`, has a gap.
     fn interrupt(&mut self, id: EntryId, lost: bool) {
+        self.mirror.displaced.remove(&id);
         let entry = &mut self.mirror.entries[id];
-        if let (Some(place), path) = (entry.place.take(), entry.path.clone()) {
+        if let Some(place) = entry.place.take() {
+            let path = entry.path.clone();
             self.mirror.outlet.remove(place, lost);
             self.notify_web(&path, || if lost { Change::Gap } else { Change::Unpublished });
         }

@@ -13,10 +13,13 @@ mod logins;
 mod mirror;
 mod node;
 mod origin;
+mod partitions;
 mod peers;
 mod ring;
 mod search;
 mod stamped;
+mod strangers;
+mod totals;
 pub(crate) mod web;
 mod writes;
 
@@ -134,6 +137,12 @@ impl Edge {
     /// Where it serves JSON and its page.
     pub fn websocket(&self) -> Option<SocketAddr> {
         self.websocket
+    }
+
+    /// Takes the certificate and the settings that can change while it runs, or with an error none.
+    pub fn reload(&self, config: &Config) -> Result<()> {
+        let tls = web::load_tls(&config.0.edge)?;
+        self.node.with(|node| node.reload(&config.0.edge, tls.as_ref()))
     }
 
     /// Leaves the cluster without losing what it was carrying for others.

@@ -2,12 +2,16 @@
 
 use super::feeds::Feed;
 use super::interests::{self, Interests, Session};
+use super::logins::Standing;
 use super::mirror::Mirror;
 use super::origin::Origin;
+use super::partitions::Partitions;
 use super::peers::{BEAT, Peers, myself};
 use super::search::Search;
-use super::web::{Report, Web, WebId};
-use super::writes::{Writer, Writes};
+use super::strangers::Strangers;
+use super::totals::Totals;
+use super::web::{Closing, Report, Web, WebId};
+use super::writes::{WriteId, Writer, Writes};
 use crate::pending::Promise;
 use crate::publisher::{Asked, Outlet};
 use crate::resolver::Enrolment;
@@ -27,13 +31,12 @@ use tautline_protocol::key::{self, PublicKey};
 use tautline_protocol::message::control::{LoggedIn, Member};
 use tautline_protocol::message::edge::Say;
 use tautline_protocol::message::hello::Purpose;
-use tautline_protocol::value;
 
 /// How long the last sequence number of an address that has gone is kept, at least.
 const DEPARTURES_KEPT: Duration = Duration::from_secs(30);
 
 /// A client that logs in, and may publish.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum ClientId {
     Feed(LinkId),
     Web(WebId),
@@ -54,6 +57,8 @@ pub(super) enum Note {
     LoggedIn(ClientId, bool, Result<LoggedIn>),
     /// A connection to the web port.
     Accepted(OwnedFd),
+    /// A write that went upstream has its reply.
+    Replied(WriteId),
     /// One turn's reports of a web worker.
     Reports(Vec<(WebId, Report)>),
 }
@@ -95,6 +100,9 @@ pub(super) struct Node {
     /// Has a core call [`Role::work`].
     pub waker: Waker,
     pub peers: Peers,
+    pub partitions: Partitions,
+    pub totals: Totals,
+    pub strangers: Strangers,
     pub search: Search,
     pub origin: Origin,
     pub mirror: Mirror,
@@ -104,7 +112,7 @@ pub(super) struct Node {
     pub writes: Writes,
     pub leaving: Option<Option<Promise<()>>>,
     /// The links in their handshake that came through the door.
-    arriving: SecondaryMap<LinkId, Purpose>,
+    pub arriving: SecondaryMap<LinkId, Purpose>,
     /// The publishing clients that are not read until the cluster has caught up.
     pub throttled: Vec<ClientId>,
     pub mailbox: Mailbox,
@@ -126,21 +134,25 @@ impl Node {
         let waker = Waker::from(reactor.doorbells()[0].clone());
         let mailbox = Mailbox { notes: Arc::default(), waker: waker.clone() };
         let node = u64::from_le_bytes(key::random()).max(1);
+        let totals = Totals::new(settings);
         Ok(Self {
             settings: settings.edge.clone(),
             peers: Peers::new(node, address.to_string()),
+            partitions: Partitions::new(settings.server.lease.0),
+            strangers: Strangers::new(),
             search: Search::default(),
             origin: Origin::new(origin),
             mirror: Mirror::new(mirror, updates),
             interests: Interests::default(),
             feeds: SecondaryMap::new(),
-            web: Web::start(&settings.edge, reactor, node, &mailbox)?,
+            web: Web::start(&settings.edge, reactor, node, &totals, &mailbox)?,
             writes: Writes::default(),
             leaving: None,
             arriving: SecondaryMap::new(),
             throttled: Vec::new(),
             beat_at: now,
             age_at: now,
+            totals,
             links,
             credentials,
             enrolment,
@@ -161,13 +173,53 @@ impl Node {
     }
 
     fn takes_clients(&self) -> bool {
-        self.web.len() + self.feeds.len() < self.settings.max_clients
+        self.totals.clients.used() < self.settings.max_clients
             && self.leaving.is_none()
             && self.settings.role.0.holds_clients()
     }
 
     pub fn take_on(&mut self, socket: OwnedFd, purpose: Purpose, handshakes: Handshakes) {
-        self.arriving.insert(self.links.take_on(socket, crate::Route::Edge, handshakes), purpose);
+        let link = self.links.take_on(socket, crate::Route::Edge, handshakes);
+        self.arriving.insert(link, purpose);
+        self.add_stranger(ClientId::Feed(link));
+    }
+
+    fn admit_web(&mut self, socket: OwnedFd, now: Instant) {
+        if self.takes_clients()
+            && let Some(id) = self.web.admit(socket, Standing::new(&self.totals, now))
+        {
+            self.add_stranger(ClientId::Web(id));
+        }
+    }
+
+    /// Takes the settings that can change while it runs.
+    pub fn reload(
+        &mut self,
+        new: &settings::Edge,
+        tls: Option<&Arc<rustls::ServerConfig>>,
+    ) -> Result<()> {
+        if tls.is_some() != self.settings.certificate.is_some() {
+            return Err(Error::new(ErrorKind::Config, "turning TLS on or off needs a restart"));
+        }
+        self.settings.origins.clone_from(&new.origins);
+        self.settings.node_timeout = new.node_timeout;
+        self.settings.client_silence = new.client_silence;
+        self.settings.client_backlog_bytes = new.client_backlog_bytes;
+        self.web.reload(&self.settings, tls);
+        Ok(())
+    }
+
+    /// Why it cannot do its job now.
+    fn fault(&self) -> Option<&'static str> {
+        if self.leaving.is_some() {
+            Some("the edge is shutting down")
+        } else if !self.peers.has_joined {
+            Some("the edge has not joined its cluster")
+        } else if self.origin.next_ring.as_ref().unwrap_or(&self.origin.ring).len() == 0 {
+            Some("the edge reaches no search node")
+        } else {
+            self.partitions.fault
+        }
     }
 
     /// Its clients go to other edges. It stays until what it has taken on has been delivered.
@@ -176,11 +228,9 @@ impl Node {
         self.links.stop_listening();
         self.mirror.outlet.withdraw();
         self.say_to_all(&Say::Searching(false));
-        self.feeds
-            .keys()
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|link| self.end_feed(link, Some(&"the edge is shutting down")));
+        for link in self.feeds.keys().collect::<Vec<_>>() {
+            self.end_feed(link, Some(&"the edge is shutting down"));
+        }
         self.close_all_web();
         self.links.nudge();
     }
@@ -200,6 +250,7 @@ impl Node {
                         now,
                     );
                     self.dial_members(now);
+                    self.find_partitions(now);
                 }
                 Note::LoggedIn(ClientId::Feed(link), _, answer) => {
                     if self.feeds.contains_key(link) {
@@ -209,17 +260,14 @@ impl Node {
                 Note::LoggedIn(ClientId::Web(id), is_asked, answer) => {
                     self.web_logged_in(id, is_asked, answer, now)
                 }
-                Note::Accepted(socket) => {
-                    if self.takes_clients() {
-                        self.web.admit(socket, now);
-                    }
-                }
+                Note::Accepted(socket) => self.admit_web(socket, now),
+                Note::Replied(id) => self.collect_reply(id),
                 Note::Reports(reports) => self.take_reports(reports),
             }
         }
     }
 
-    fn take_asks(&mut self) {
+    fn take_asks(&mut self, now: Instant) {
         for asked in self.mirror.outlet.asked(&self.waker) {
             match asked {
                 Asked::Interest(link, pattern) => {
@@ -232,14 +280,18 @@ impl Node {
                 Asked::Disinterest(link, pattern) => {
                     self.drop_interest(Session::Native(link), &pattern)
                 }
-                Asked::Write { caller, path, value } => value::decode(&value)
-                    .into_iter()
-                    .for_each(|value| self.write_upstream(Writer::Native(caller), &path, value)),
+                Asked::Write { caller, client, path, value } => self.pass_write_on(
+                    Writer::Mirror(caller),
+                    client.principal(),
+                    &path,
+                    value,
+                    now,
+                ),
             }
         }
         for asked in self.origin.outlet.asked(&self.waker) {
-            if let Asked::Write { caller, path, value } = asked {
-                self.write_to_feed(caller, &path, value);
+            if let Asked::Write { caller, client, path, value } = asked {
+                self.pass_write_on(Writer::Origin(caller), client.principal(), &path, value, now);
             }
         }
     }
@@ -283,14 +335,18 @@ impl Role for Node {
 
     fn opened(&mut self, link: LinkId, opened: Opened, now: Instant) {
         match self.arriving.remove(link) {
-            Some(Purpose::Peer) => self.peer_opened(link, opened.peer.key, now),
+            Some(Purpose::Peer) => {
+                self.strangers.remove(ClientId::Feed(link));
+                self.peer_opened(link, opened.peer.key, now);
+            }
             None if self.peers.all.contains_key(&link) => {
                 self.peer_opened(link, opened.peer.key, now)
             }
-            Some(_) if self.takes_clients() => {
-                self.feeds.insert(link, Feed::new(now));
+            Some(_) if self.takes_clients() => self.feed_opened(link, opened.address, now),
+            _ => {
+                self.strangers.remove(ClientId::Feed(link));
+                self.links.abort(link);
             }
-            _ => self.links.abort(link),
         }
     }
 
@@ -300,14 +356,12 @@ impl Role for Node {
         } else if !self.feeds.contains_key(link) {
             return Err(Error::closed());
         }
-        let held = self.origin.bytes();
-        let taken = self.feed_received(link, plaintext, now);
-        self.check_bytes(self.origin.bytes().saturating_sub(held), held)?;
+        let taken = self.feed_received(link, plaintext, now)?;
         if self.is_congested() && !self.links.is_paused(link) {
             self.links.pause(link, true);
             self.throttled.push(ClientId::Feed(link));
         }
-        taken
+        Ok(taken)
     }
 
     fn closed(&mut self, link: LinkId, cause: Error, _: Instant) {
@@ -322,12 +376,12 @@ impl Role for Node {
         if self.beat_at <= now {
             self.beat_at = now + BEAT;
             self.beat(now);
-            self.end_silent_feeds(now);
+            self.beat_feeds(now);
             let cause = "it did not log in in time";
             for client in self.recheck_logins(now) {
                 match client {
                     ClientId::Feed(link) => self.end_feed(link, Some(&cause)),
-                    ClientId::Web(id) => self.end_web(id, cause),
+                    ClientId::Web(id) => self.end_web(id, Closing::policy(cause)),
                 }
             }
         }
@@ -335,12 +389,13 @@ impl Role for Node {
             self.age_at = now + DEPARTURES_KEPT;
             self.mirror.age();
         }
+        self.excuse_overdue_writes(now);
         self.links.tick_at(self.beat_at);
     }
 
     fn work(&mut self, now: Instant) {
         self.take_notes(now);
-        self.take_asks();
+        self.take_asks(now);
         self.serve_web(now);
         self.pass_on(now);
         if !self.is_congested() {
@@ -352,7 +407,6 @@ impl Role for Node {
             }
         }
         self.collect_listings();
-        self.collect_replies();
         self.flush_web();
         let is_done = |node: &Self| {
             node.origin.is_idle()
@@ -369,6 +423,9 @@ impl Role for Node {
     }
 
     fn report(&self, page: &mut Page) {
+        if let Some(cause) = self.fault() {
+            page.fault(cause);
+        }
         let [entries, cached] = self.search.table.sizes();
         for (name, help, value) in [
             (
@@ -409,6 +466,17 @@ impl Role for Node {
                 "edge_clients",
                 "Web clients and publishers that are connected.",
                 self.web.len() + self.feeds.len(),
+            ),
+            ("edge_strangers", "Connections that have yet to log in.", self.strangers.len()),
+            (
+                "edge_incoming_bytes",
+                "Bytes of its clients' messages that are partial or wait.",
+                self.totals.incoming.used(),
+            ),
+            (
+                "edge_web_backlog_bytes",
+                "Bytes that wait to be sent to web clients.",
+                self.totals.backlogs.used(),
             ),
         ] {
             page.single(name, help, value);

@@ -7,7 +7,7 @@ use super::dealer::deal;
 use super::node::{ClientId, Node};
 use super::ring::Ring;
 use super::stamped::Stamped;
-use super::web::WebId;
+use super::web::Receipt;
 use crate::publisher::{Outlet, Place};
 use crate::route::LinkId;
 use crate::{Path, Pattern, Result};
@@ -30,6 +30,8 @@ struct Holder {
     feeder: Feeder,
     /// Its last value, once another has spoken after it.
     saved: Option<Box<Stamped>>,
+    /// The length of its own latest long value.
+    length: u32,
 }
 
 impl Holder {
@@ -69,8 +71,7 @@ impl Owned {
 /// What to do once every publication so far has been acknowledged.
 pub(super) enum Then {
     Done(LinkId, u64),
-    /// A web client, and the `tx` of its publish.
-    Acknowledge(WebId, String),
+    Acknowledge(Box<Receipt>),
 }
 
 struct Sent {
@@ -120,6 +121,8 @@ pub(super) struct Origin {
     by_path: AHashMap<Path, usize>,
     /// Of the paths and the values of all entries.
     bytes: usize,
+    /// Of the path and the own value of every holder. A client changes only its own part of this.
+    claimed_bytes: usize,
     held: Held,
     sent: VecDeque<Sent>,
     sent_bytes: usize,
@@ -138,6 +141,7 @@ impl Origin {
             entries: Vec::new(),
             by_path: AHashMap::new(),
             bytes: 0,
+            claimed_bytes: 0,
             held: Held::default(),
             sent: VecDeque::new(),
             sent_bytes: 0,
@@ -176,6 +180,20 @@ impl Origin {
         length.max(entry.length).saturating_sub(own.map_or(0, |at| entry.holders[at].saved_bytes()))
     }
 
+    pub fn claimed_bytes(&self) -> usize {
+        self.claimed_bytes
+    }
+
+    /// At least what [`Origin::claimed_bytes`] would gain if a client published a value of this length.
+    pub fn claim(&self, client: ClientId, path: &str, length: usize) -> usize {
+        let length = if length > INLINE_BYTES { length } else { 0 };
+        let entry = self.find(path).and_then(|index| self.entries[index].as_ref());
+        match entry.and_then(|entry| entry.holders.iter().find(|own| own.client == client)) {
+            Some(own) => length.saturating_sub(own.length as usize),
+            None => path.len() + length,
+        }
+    }
+
     pub fn find(&self, path: &str) -> Option<usize> {
         self.by_path.get(path).copied()
     }
@@ -204,12 +222,15 @@ impl Origin {
         value: &[u8],
         stamp: Stamp,
     ) -> Result<usize> {
-        let holder = Holder { client, feeder, saved: None };
+        let holder = Holder { client, feeder, saved: None, length: 0 };
         let Some(index) = self.find(path) else {
-            return self.insert(path, [holder].into(), value, stamp);
+            let index = self.insert(path, [holder].into(), value, stamp)?;
+            self.claimed_bytes += path.len();
+            return Ok(index);
         };
         if !self.holders(index).any(|other| other == client) {
             self.entry(index).holders.insert(0, holder);
+            self.claimed_bytes += path.len();
         }
         self.update(client, index, value, stamp);
         Ok(index)
@@ -267,11 +288,15 @@ impl Origin {
         if lost && !spoke_last {
             self.keep_current_value(index);
         }
-        let &mut Owned { ref mut holders, place, .. } = self.entry(index);
+        let &mut Owned { ref mut holders, ref path, place, .. } = self.entry(index);
+        let path_bytes = path.len();
         let gone = holders.iter().position(|holder| holder.client == client);
-        let gone = gone.map_or(0, |at| holders.remove(at).saved_bytes());
+        let gone = gone.map(|at| holders.remove(at));
         let is_gap = lost || !holders.is_empty();
-        self.bytes -= gone;
+        if let Some(gone) = gone {
+            self.bytes -= gone.saved_bytes();
+            self.claimed_bytes -= path_bytes + gone.length as usize;
+        }
         if !lost && !spoke_last {
             return;
         }
@@ -296,8 +321,12 @@ impl Origin {
         entry.previous = entry.sequence;
         entry.sequence = self.position;
         if value.len() > INLINE_BYTES {
-            self.bytes =
-                self.bytes - std::mem::replace(&mut entry.length, value.len()) + value.len();
+            self.bytes = self.bytes - entry.length + value.len();
+            entry.length = value.len();
+            if let Some(speaker) = entry.holders.last_mut() {
+                self.claimed_bytes = self.claimed_bytes - speaker.length as usize + value.len();
+                speaker.length = value.len() as u32;
+            }
         }
         self.held.push(&entry.latest(happening, value), stamp);
         entry.place
@@ -318,7 +347,7 @@ impl Origin {
         self.sent_bytes = self.sent.iter().map(|sent| sent.bundle.publications.len()).sum();
     }
 
-    pub fn search_node_lost(&mut self, search_node: LinkId, ring: Ring) {
+    pub fn search_node_lost(&mut self, search_node: LinkId) {
         let mut again = Held { from: self.settled(), ..Held::default() };
         for sent in self.sent.iter().filter(|sent| sent.to == search_node) {
             again.append(&sent.bundle.publications, &sent.bundle.stamps);
@@ -326,7 +355,6 @@ impl Origin {
         self.acknowledged(search_node, u64::MAX);
         again.append(&self.held.publications, self.held.stamps.as_bytes());
         self.held = again;
-        self.next_ring = Some(ring);
     }
 }
 
@@ -368,6 +396,8 @@ impl Node {
 
     /// Sends what is held to the owners of its addresses, and acts on what has been acknowledged.
     pub(super) fn route_publications(&mut self) {
+        // An acknowledgement is judged by the ring that its publication went through.
+        self.act_on_acknowledged();
         let origin = &mut self.origin;
         origin.next_ring.take_if(|next| next.has_same_nodes(&origin.ring));
         if let Some(ring) = origin.next_ring.take_if(|_| origin.sent.is_empty()) {
@@ -395,13 +425,20 @@ impl Node {
                 self.origin.sent.push_back(Sent { to, from, bundle });
             }
         }
+        self.act_on_acknowledged();
+    }
+
+    fn act_on_acknowledged(&mut self) {
+        if self.origin.waiting.is_empty() {
+            return;
+        }
         let settled = self.origin.settled();
         while let Some((_, then)) =
             self.origin.waiting.pop_front_if(|(position, _)| *position <= settled)
         {
             match then {
                 Then::Done(link, number) => self.say(link, Say::Done(number)),
-                Then::Acknowledge(id, tx) => self.acknowledge_publish(id, tx),
+                Then::Acknowledge(receipt) => self.acknowledge_publish(*receipt),
             }
         }
     }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use tautline_protocol::handshake::Client;
 use tautline_protocol::key::PublicKey;
 use tautline_protocol::message::Empty;
-use tautline_protocol::message::edge::{Introduction, PeerMessage, Say};
+use tautline_protocol::message::edge::{Introduction, Nodes, PeerMessage, Say};
 use tautline_protocol::message::hello::Purpose;
 use tautline_protocol::printable::Printable;
 use tautline_protocol::{Malformed, item, limits};
@@ -31,9 +31,11 @@ pub(super) fn myself() -> LinkId {
 pub(super) struct Peer {
     /// 0 until it has introduced itself.
     pub node: u64,
-    address: String,
+    pub address: String,
     key: Option<PublicKey>,
-    is_searching: bool,
+    pub is_searching: bool,
+    /// The nodes that it is linked to. An older node does not say.
+    pub linked: Option<Vec<u64>>,
     heard_at: Option<Instant>,
     /// The notices sent to it and acknowledged by it, and since when it has owed the next.
     notices: (u64, u64, Option<Instant>),
@@ -71,14 +73,22 @@ impl Peers {
             .collect()
     }
 
-    pub fn ring(&self) -> Ring {
-        Ring::new(
-            self.all
-                .iter()
-                .filter(|(_, peer)| peer.is_searching)
-                .map(|(&link, peer)| (peer.address.clone(), link))
-                .collect(),
-        )
+    /// Itself and the nodes that have introduced themselves.
+    pub fn linked(&self) -> impl Iterator<Item = (LinkId, &Peer)> {
+        self.all.iter().filter(|(_, peer)| peer.node != 0).map(|(&link, peer)| (link, peer))
+    }
+
+    /// The addresses of the members that it has no link to.
+    pub fn unlinked_members(&self) -> impl Iterator<Item = &String> {
+        let members = self.members.iter().flat_map(|(_, members)| members);
+        let addresses = members.map(|(address, _)| address);
+        addresses.filter(|&address| self.linked().all(|(_, peer)| peer.address != *address))
+    }
+
+    pub fn ring_without(&self, shunned: &[LinkId]) -> Ring {
+        let nodes =
+            self.linked().filter(|(link, peer)| peer.is_searching && !shunned.contains(link));
+        Ring::new(nodes.map(|(link, peer)| (peer.address.clone(), link)).collect())
     }
 
     pub fn next_notice(&mut self, link: LinkId, now: Instant) -> Option<u64> {
@@ -128,12 +138,8 @@ impl Node {
                 self.peers.all.insert(link, Peer { address: address.clone(), ..Peer::default() });
             }
         }
-        let knows = |address: &String| {
-            self.peers.all.values().any(|peer| peer.address == *address && peer.node != 0)
-        };
-        if !self.peers.has_joined
-            && (members.iter().all(|(address, _)| knows(address)) || since + JOIN_TIME <= now)
-        {
+        let knows_all = self.peers.unlinked_members().next().is_none();
+        if !self.peers.has_joined && (knows_all || since + JOIN_TIME <= now) {
             self.peers.has_joined = true;
             self.say_to_all(&Say::Searching(self.settings.role.0.searches()));
         }
@@ -189,7 +195,14 @@ impl Node {
             _ if peer.node == 0 => return Err(Malformed("a node did not introduce itself").into()),
             Say::Searching(is_searching) => {
                 peer.is_searching = is_searching;
-                self.origin.next_ring = Some(self.peers.ring());
+                self.find_partitions(now);
+                self.choose_ring();
+            }
+            Say::Linked(Nodes { nodes }) => {
+                if link != myself() {
+                    peer.linked = Some(nodes);
+                    self.find_partitions(now);
+                }
             }
             Say::Subscriptions(round) => {
                 self.set_subscriptions(link, &round.removed, false)
@@ -248,10 +261,16 @@ impl Node {
             .iter()
             .find(|&(&other, peer)| other != link && peer.address == address)
             .map(|(&other, _)| other);
-        earlier.into_iter().for_each(|earlier| self.peer_lost(earlier, "it has connected again"));
+        if let Some(earlier) = earlier {
+            self.peer_lost(earlier, "it has connected again");
+        }
         self.set_subscriptions(link, &subscriptions, true)?;
         tracing::info!("linked to the node at {}", Printable(&address));
-        self.peers.all.entry(link).and_modify(|peer| (peer.node, peer.address) = (node, address));
+        if let Some(peer) = self.peers.all.get_mut(&link) {
+            peer.node = node;
+            peer.address = address;
+        }
+        self.tell_of_links(now);
         self.interests.ask_for_everything();
         self.dial_members(now);
         Ok(())
@@ -264,8 +283,10 @@ impl Node {
         if peer.node != 0 {
             tracing::info!("lost the node at {}: {cause}", Printable(&peer.address));
             self.search.table.forget(link);
+            self.tell_of_links(Instant::now());
             self.acknowledge_searches();
-            self.origin.search_node_lost(link, self.peers.ring());
+            self.origin.search_node_lost(link);
+            self.choose_ring();
             self.origin_lost(peer.node);
             // If it has died, the origins send again what was not acknowledged. If only the link
             // broke, it drops what it has to forward here, and the check shows that.
@@ -287,9 +308,11 @@ impl Node {
             .filter(|&(&link, peer)| link != myself() && is_late(peer))
             .map(|(&link, _)| link)
             .collect();
-        late.into_iter()
-            .for_each(|link| self.peer_lost(link, format_args!("it took nothing for {timeout:?}")));
+        for link in late {
+            self.peer_lost(link, format_args!("it took nothing for {timeout:?}"));
+        }
         self.say_to_all(&Say::Heartbeat(Empty {}));
         self.dial_members(now);
+        self.review_partitions(now);
     }
 }

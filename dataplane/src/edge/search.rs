@@ -75,6 +75,12 @@ impl Table {
         self.by_edge.remove(&edge);
     }
 
+    pub fn is_wanted_by(&self, edge: LinkId, address: &str) -> bool {
+        let mut is_wanted = false;
+        self.edges.matching(address, |edges| is_wanted |= edges.contains(&edge));
+        is_wanted
+    }
+
     /// The entries of the table, and those of the cache.
     pub fn sizes(&self) -> [usize; 2] {
         [self.by_edge.values().map(|patterns| patterns.len()).sum(), self.cache.len()]

@@ -55,6 +55,7 @@ pub(crate) enum Asked {
     Disinterest(SessionId, Pattern),
     Write {
         caller: Caller,
+        client: super::Client,
         path: Path,
         value: Vec<u8>,
     },
@@ -182,7 +183,9 @@ impl Outlet {
             asked.push(match event {
                 Occurred::Interest(session, pattern) => Asked::Interest(session, pattern),
                 Occurred::Disinterest(session, pattern) => Asked::Disinterest(session, pattern),
-                Occurred::Write { caller, path, value, .. } => Asked::Write { caller, path, value },
+                Occurred::Write { caller, client, path, value } => {
+                    Asked::Write { caller, client, path, value }
+                }
                 _ => continue,
             });
         }
@@ -201,6 +204,13 @@ impl Outlet {
     pub fn turn_down(&self, session: SessionId, pattern: &Pattern, cause: &crate::Error) -> bool {
         self.cores.shards[session.core]
             .with_posted(|shard| shard.turn_down(session.link, pattern, cause))
+    }
+
+    /// Has a write count among its session's unanswered ones, or not. Its reply expects that it does.
+    pub fn count_write(&self, caller: Caller, counts: bool) {
+        let session = caller.session;
+        self.cores.shards[session.core]
+            .post(move |shard, _| shard.count_write(session.link, counts));
     }
 
     pub fn reply(&self, caller: Caller, reply: Result<crate::Value>) {

@@ -1,11 +1,16 @@
 //! The paths that are subscribed to by name or announced, each in a slot.
 
+mod floors;
+
 use super::queue::Staged;
 use super::source::SourceId;
 use super::wants::WantId;
 use crate::{Error, ErrorKind, Path, Pattern, Result};
+use floors::Floors;
 use hashbrown::{HashTable, hash_table};
 use smallvec::SmallVec;
+use std::time::Instant;
+use tautline_protocol::stamp::Stamp;
 
 const MAX_SLOTS: u32 = 1 << 28;
 
@@ -24,6 +29,8 @@ pub(super) struct Entry {
 #[derive(Default)]
 pub(super) struct Entries {
     pub free: Vec<u32>,
+    /// They outlast the slots of their paths.
+    pub floors: Floors,
     slots: Vec<Option<Entry>>,
     /// Each slot with the hash of its path, so that growing the table need not visit the paths.
     by_path: HashTable<(u32, u32)>,
@@ -50,6 +57,14 @@ impl Entries {
         self.slots[slot as usize]
             .as_mut()
             .expect("a slot is in use while a source or a want has it")
+    }
+
+    /// Has no value of a slot's path delivered that comes before `stamp`.
+    pub fn set_floor(&mut self, slot: u32, stamp: Stamp, now: Instant) {
+        if stamp.is_present() && self.floors.len() < self.limit {
+            let path = self.at(slot).path.clone();
+            self.floors.set(path, stamp, now);
+        }
     }
 
     pub fn find(&self, path: &str) -> Option<&Entry> {

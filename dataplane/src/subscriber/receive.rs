@@ -14,7 +14,7 @@ use tautline_protocol::limits::{PUBLISHER_PATHS, SESSION_MESSAGE_BYTES};
 use tautline_protocol::message::Empty;
 use tautline_protocol::message::session::{Announce, Ask, Tell, ToSubscriber, VERSION};
 use tautline_protocol::value;
-use tautline_session::decoder::{Mode, Stop, Take, UNANNOUNCED};
+use tautline_session::decoder::{Decoder, Mode, Stop, Take, UNANNOUNCED};
 
 /// Why a source no longer sends a path.
 pub(super) enum Loss {
@@ -93,7 +93,7 @@ impl State {
 
     fn told(&mut self, id: SourceId, tell: Tell, now: Instant) -> Result<()> {
         match tell {
-            Tell::Announce(announce) => self.announced(id, &announce)?,
+            Tell::Announce(announce) => self.announced(id, &announce, now)?,
             Tell::Unpublished(wire_id) => self.unbind(id, wire_id, &Loss::Unpublished, now)?,
             Tell::Unsubscribed(wire_id) => self.unbind(id, wire_id, &Loss::Unsubscribed, now)?,
             Tell::Revoked(wire_id) => {
@@ -119,7 +119,7 @@ impl State {
         Ok(())
     }
 
-    fn announced(&mut self, id: SourceId, announce: &Announce) -> Result<()> {
+    fn announced(&mut self, id: SourceId, announce: &Announce, now: Instant) -> Result<()> {
         if announce.id == 0 || announce.id >= PUBLISHER_PATHS {
             return Err(Malformed("the publisher announced an id that is out of range").into());
         }
@@ -153,14 +153,56 @@ impl State {
             }
             _ => Mode::Ignore,
         };
-        source.intake.change(|decoder| decoder.bind(announce.id, slot, mode));
         source.announced = entry.want.filter(|_| usable);
+        self.bind(id, announce.id, slot, mode, now);
         Ok(())
     }
 
+    /// A path that starts anew at an edge gets its floor, if it has one.
+    fn bind(&mut self, id: SourceId, wire_id: u32, slot: u32, mode: Mode, now: Instant) {
+        let source = &mut self.sources[id];
+        let may_have_floor = self.entries.floors.len() > 0
+            && source.is_edge()
+            && (mode == Mode::Deliver || source.intake.lock().decoder.is_catching_up(wire_id));
+        let path = may_have_floor.then(|| self.entries.at(slot).path.clone());
+        let Some(floor) = path.and_then(|path| self.entries.floors.get(&path, now)) else {
+            return source.intake.change(|decoder| decoder.bind(wire_id, slot, mode));
+        };
+        source.intake.change(|decoder| decoder.bind_with_floor(wire_id, slot, floor.stamp));
+        source.floors_until = source.floors_until.max(Some(floor.until));
+        self.sweep_by(floor.until);
+    }
+
+    /// Once a source has had its time to catch up, what it has is the current value.
+    pub fn expire_floors(&mut self, id: SourceId, now: Instant) {
+        self.entries.floors.expire(now);
+        let source = &mut self.sources[id];
+        let Some(until) = source.floors_until else { return };
+        if now < until {
+            return self.sweep_by(until);
+        }
+        source.floors_until = None;
+        for slot in source.intake.change(Decoder::lift_floors) {
+            let path = self.entries.at(slot).path.to_string();
+            self.send(id, Ask::Refresh(path));
+        }
+    }
+
+    /// The source that is about to lose a slot has delivered nothing since the last gap.
+    pub fn keep_quiet_about(&mut self, slot: u32) {
+        self.entries.at(slot).active = None;
+    }
+
     fn unbind(&mut self, id: SourceId, wire_id: u32, loss: &Loss, now: Instant) -> Result<()> {
-        let slot =
-            self.sources[id].intake.change(|decoder| decoder.unbind(wire_id)).ok_or(UNANNOUNCED)?;
+        let intake = &self.sources[id].intake;
+        let was_catching_up = intake.lock().decoder.is_catching_up(wire_id);
+        let slot = intake.change(|decoder| decoder.unbind(wire_id)).ok_or(UNANNOUNCED)?;
+        if was_catching_up {
+            self.keep_quiet_about(slot);
+        } else if self.entries.floors.len() > 0 && self.entries.at(slot).active == Some(id) {
+            let path = self.entries.at(slot).path.clone();
+            self.entries.floors.remove(&path);
+        }
         if let Some(want) = self.lose(id, slot, loss) {
             self.set_served(want, id, Some(loss), now);
         }

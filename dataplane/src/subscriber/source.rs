@@ -40,6 +40,8 @@ pub(super) struct Source {
     pub announced: Option<WantId>,
     /// It has announced a path that was not wanted from it at the time.
     pub has_dormant: bool,
+    /// Until when it may be catching up with an edge that was lost.
+    pub floors_until: Option<Instant>,
     /// Every want that has asked it, and some that no longer do.
     pub wants: Vec<WantId>,
     pub want_count: usize,
@@ -80,6 +82,11 @@ impl Source {
             (Some(_), _) => vec![self.offer.routes.tcp.clone()],
             (None, _) => Vec::new(),
         }
+    }
+
+    /// Whether it passes on what others have published.
+    pub fn is_edge(&self) -> bool {
+        self.offer.routes.from_edge || !self.offer.routes.edge.is_empty()
     }
 
     pub fn has_several_vouchers(&self) -> bool {
@@ -125,6 +132,7 @@ impl State {
                     intake: Intake::new(queue, self.spilled_bytes.clone(), now),
                     announced: None,
                     has_dormant: false,
+                    floors_until: None,
                     wants: Vec::new(),
                     want_count: 0,
                     unanswered: 0,
@@ -232,7 +240,9 @@ impl State {
 
     /// Renews grants, and ends the sessions that are silent or unused.
     pub fn sweep_source(&mut self, id: SourceId, now: Instant) {
-        let (source, silence) = (&mut self.sources[id], self.settings.silence.0);
+        self.expire_floors(id, now);
+        let source = &mut self.sources[id];
+        let silence = self.settings.silence.0;
         let mut stream = source.intake.lock();
         if source.opened.is_none() || self.links.is_paused(source.link) {
             stream.heard_at = now;
@@ -300,7 +310,13 @@ impl State {
         self.by_publisher.remove(&source.offer.publisher);
         let decoder = source.intake.close();
         let wants = std::mem::take(&mut source.wants);
-        for (_, slot) in decoder.bound() {
+        let is_edge = source.is_edge();
+        for (wire_id, slot) in decoder.bound() {
+            if decoder.is_catching_up(wire_id) {
+                self.keep_quiet_about(slot);
+            } else if is_edge && let Some((_, stamp)) = decoder.last(wire_id) {
+                self.entries.set_floor(slot, stamp, now);
+            }
             self.lose(id, slot, &loss);
         }
         let Some(source) = self.sources.remove(id) else { return };

@@ -79,7 +79,9 @@ impl State {
         value: Vec<u8>,
         promise: Promise<Value>,
     ) {
-        if self.serves_an_edge && self.sources[source].writes.len() >= MAX_PASSED_ON {
+        // An edge stands for many publishers, and has this limit for each.
+        let is_limited = self.serves_an_edge && !self.sources[source].offer.routes.from_edge;
+        if is_limited && self.sources[source].writes.len() >= MAX_PASSED_ON {
             return promise.keep(Err(too_many_writes()), &mut self.links);
         }
         self.writes.requests += 1;

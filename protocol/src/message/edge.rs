@@ -6,7 +6,7 @@ use crate::{Malformed, leb128};
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct PeerMessage {
-    #[prost(oneof = "Say", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11")]
+    #[prost(oneof = "Say", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12")]
     pub say: Option<Say>,
 }
 
@@ -42,6 +42,15 @@ pub enum Say {
     /// The sender's publications now go through other search nodes, which may not reach the receiver.
     #[prost(message, tag = "11")]
     Rerouted(Empty),
+    /// The nodes that the sender is linked to, itself included, whenever they change.
+    #[prost(message, tag = "12")]
+    Linked(Nodes),
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Nodes {
+    #[prost(fixed64, repeated, tag = "1")]
+    pub nodes: Vec<u64>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]

@@ -6,7 +6,7 @@ use super::publisher::{take_events, with_knob};
 use super::{assert_holds, assert_is_closed, deep_wildcard, long_path, report, site, size, within};
 use crate::harness::raw::{Raw, connect, told};
 use crate::harness::web::WebClient;
-use crate::harness::{Site, eventually};
+use crate::harness::{PATIENCE, Site, eventually};
 use rustix::process::Signal;
 use serde_json::json;
 use std::io::Write;
@@ -83,12 +83,14 @@ fn a_huge_credential_fails_only_its_own_login() {
 fn the_silent_and_those_who_do_not_log_in_are_closed() {
     within(128, || {
         let (site, _control) = site("");
-        let (edge, start) = (site.edge(""), Instant::now());
-        let (stranger, feed, client) =
-            (edge.connect(None).unwrap(), Raw::feed(&site, &edge.address, 0), edge.client(&[]));
+        let edge = site.edge("");
+        let start = Instant::now();
+        let stranger = edge.connect(None).unwrap();
+        let feed = Raw::feed(&site, &edge.address, 0);
+        let client = edge.client(&[]).mute();
         // Reading the socket itself answers no ping.
         for (socket, seconds) in
-            [(stranger.socket(), 10), (feed.0.socket(), 15), (client.socket(), 90)]
+            [(stranger.socket(), 10), (feed.0.socket(), 12), (client.socket(), 12)]
         {
             socket.set_read_timeout(Some(Duration::from_secs(seconds + 10))).unwrap();
             assert_is_closed(socket);
@@ -141,15 +143,43 @@ fn subscriptions_are_refused_by_count_and_by_memory() {
 #[test]
 fn a_client_is_not_read_while_too_many_of_its_requests_are_unanswered() {
     within(128, || {
-        let (site, _control) = site("");
-        let (edge, (publisher, _knob)) = (site.edge(""), with_knob(&site.config()));
+        let (site, _control) = site("edge.node_timeout = '1h'");
+        let [edge, search] =
+            site.edges(["--config limits.toml --role edge", "--config limits.toml --role search"]);
         let mut client = edge.client(&[]);
+        search.process.signal(Signal::STOP);
+        for n in 0..1100 {
+            client.request("publish", json!({}), json!({ "address": format!("/{n}"), "data": 1 }));
+        }
+        let taken = || edge.process.metric("edge_published_paths");
+        eventually("it has read what it will", || taken() >= 1024);
+        std::thread::sleep(Duration::from_millis(500));
+        assert_eq!(taken(), 1024);
+        search.process.signal(Signal::CONT);
+        for _ in 0..1100 {
+            assert_eq!(client.read().unwrap()["payload"]["status"], 1);
+        }
+    });
+}
+
+#[test]
+fn writes_count_among_those_requests_until_they_are_overdue() {
+    within(128, || {
+        let (site, _control) = site("");
+        let edge = site.edge("");
+        let (publisher, _knob) = with_knob(&site.config());
+        let mut client = edge.client(&[]);
+        let start = Instant::now();
         for _ in 0..1100 {
             client.request("write", json!({}), json!({ "address": "/knob", "data": 1 }));
         }
-        assert_eq!(take_events(&publisher, 1024).len(), 1024);
-        assert_eq!(take_events(&publisher, 76).len(), 76);
-        (0..1100).for_each(|_| assert_eq!(client.read().unwrap()["payload"]["status"], 1));
+        let held: Vec<_> = (0..1025).map(|_| publisher.recv_timeout(PATIENCE).unwrap()).collect();
+        assert!(start.elapsed() >= Duration::from_millis(500));
+        assert_eq!(take_events(&publisher, 75).len(), 75);
+        drop(held);
+        for _ in 0..1100 {
+            assert_eq!(client.read().unwrap()["payload"]["status"], 1);
+        }
     });
 }
 

@@ -1,5 +1,6 @@
 //! What the node and its web workers say to each other. Nothing here is JSON, apart from a `tx`.
 
+use super::closing::Closing;
 use crate::edge::logins::Login;
 use crate::edge::stamped::Stamped;
 use crate::{Error, Path, Pattern, Result, Value};
@@ -50,18 +51,20 @@ pub(in crate::edge) enum Action {
     Publish,
     List,
     Write,
+    Ping,
     /// The message named none of the others.
     Unknown,
 }
 
 impl Action {
-    pub const KNOWN: [Self; 6] = [
+    pub const KNOWN: [Self; 7] = [
         Self::Authenticate,
         Self::Subscribe,
         Self::Unsubscribe,
         Self::Publish,
         Self::List,
         Self::Write,
+        Self::Ping,
     ];
 
     pub fn name(self) -> &'static str {
@@ -72,13 +75,22 @@ impl Action {
             Self::Publish => "publish",
             Self::List => "list",
             Self::Write => "write",
+            Self::Ping => "ping",
             Self::Unknown => "error",
         }
     }
 }
 
+/// What a request's acknowledgement needs of it.
+#[derive(Clone)]
+pub(in crate::edge) struct Tx {
+    /// The request's `tx`, as it came.
+    pub json: String,
+    pub warnings: Vec<String>,
+}
+
 pub(in crate::edge) struct Request {
-    pub tx: String,
+    pub tx: Tx,
     pub action: Action,
     /// A request that the worker refuses goes to the node too, so that its answer overtakes no other.
     pub operation: Result<Operation>,
@@ -95,6 +107,7 @@ pub(in crate::edge) enum Operation {
     Merge(Path, Value),
     List(Pattern),
     Write(Path, Vec<u8>),
+    Ping,
 }
 
 /// From the node to a worker.
@@ -117,8 +130,9 @@ pub(in crate::edge) enum Change {
 
 pub(super) enum Command {
     Adopt(OwnedFd),
-    /// With the request's `tx`.
-    Answer(String, Action, Outcome),
+    Answer(Tx, Action, Outcome),
+    /// One of its writes counts among its unanswered requests again, or no longer.
+    CountWrite(bool),
     /// The node has served so many more bytes of its requests.
     Credit(usize),
     /// Notices are for this subscription from here on.
@@ -131,7 +145,7 @@ pub(super) enum Command {
         paid: Vec<(Debt, Option<Stamped>)>,
         unpaid: Vec<Debt>,
     },
-    Close(String),
+    Close(Closing),
 }
 
 pub(super) enum Outcome {

@@ -1,10 +1,9 @@
 //! The JSON that web clients send and get. `docs/edge.md` describes it.
 
+use super::keys::{Part, Remarks, read_object};
 use crate::{Error, ErrorKind, Result, Value};
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
-use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::time::{SystemTime, UNIX_EPOCH};
 use tautline_identity::files::closest;
@@ -36,9 +35,6 @@ pub(crate) struct Options {
     kind: Option<String>,
     pub merge: bool,
     pub conflate: bool,
-    /// Clients may carry options of their own.
-    #[serde(flatten)]
-    others: BTreeMap<String, IgnoredAny>,
 }
 
 #[derive(Default, Deserialize)]
@@ -66,18 +62,35 @@ pub(super) fn invalid(cause: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Protocol, Printable(&cause.to_string()))
 }
 
-fn read<'a, T: Deserialize<'a> + Default>(raw: Option<&'a RawValue>, name: &str) -> Result<T> {
-    raw.map_or(Ok(T::default()), |raw| {
-        serde_json::from_str(raw.get()).map_err(|cause| invalid(format_args!("{name}: {cause}")))
-    })
+fn read<'a, T: Deserialize<'a> + Default>(
+    raw: Option<&'a RawValue>,
+    part: Part,
+    note: impl FnMut(&str),
+) -> Result<T> {
+    let Some(raw) = raw else { return Ok(T::default()) };
+    read_object(raw.get().as_bytes(), note)
+        .map_err(|cause| invalid(format_args!("{}: {cause}", part.name())))
+}
+
+/// Passing over a misspelt `merge` would overwrite what it was meant to keep.
+fn check_spelling(option: &str) -> Result<()> {
+    if option.len() >= 16 || ["type", "merge", "conflate"].contains(&option) {
+        return Ok(());
+    }
+    match closest(option, ["merge", "conflate"].into_iter()) {
+        Some(meant) => {
+            Err(invalid(format_args!("unknown option `{option}`; did you mean `{meant}`?")))
+        }
+        None => Ok(()),
+    }
 }
 
 impl<'a> Envelope<'a> {
-    pub fn parse(message: &'a [u8]) -> Result<Self> {
+    pub fn parse(message: &'a [u8], remarks: &mut Remarks) -> Result<Self> {
         if message.trim_ascii_start().starts_with(b"[") {
             return Err(invalid("a message is a JSON object"));
         }
-        let envelope: Self = serde_json::from_slice(message)
+        let envelope: Self = read_object(message, |key| remarks.check(Part::Message, "", key))
             .map_err(|cause| invalid(format_args!("bad JSON: {cause}")))?;
         if envelope.tx().len() > MAX_TX_BYTES {
             Err(invalid(format_args!("tx is longer than {MAX_TX_BYTES} bytes")))
@@ -91,17 +104,17 @@ impl<'a> Envelope<'a> {
         self.tx.map_or("null", RawValue::get)
     }
 
-    pub fn contents(&self) -> Result<(Options, Payload<'a>)> {
-        let options: Options = read(self.options, "options")?;
-        // Passing over a misspelt `merge` would overwrite what it was meant to keep.
-        for given in options.others.keys().filter(|given| given.len() < 16) {
-            if let Some(meant) = closest(given, ["merge", "conflate"].into_iter()) {
-                return Err(invalid(format_args!(
-                    "unknown option `{given}`; did you mean `{meant}`?"
-                )));
+    pub fn contents(&self, remarks: &mut Remarks) -> Result<(Options, Payload<'a>)> {
+        let mut spelling = Ok(());
+        let options = read(self.options, Part::Options, |key| {
+            if spelling.is_ok() {
+                spelling = check_spelling(key);
             }
-        }
-        Ok((options, read(self.payload, "payload")?))
+            remarks.check(Part::Options, &self.action, key);
+        })?;
+        spelling?;
+        let note = |key: &str| remarks.check(Part::Payload, &self.action, key);
+        Ok((options, read(self.payload, Part::Payload, note)?))
     }
 }
 
@@ -136,10 +149,8 @@ pub(super) struct Outgoing(String);
 impl Outgoing {
     /// `tx` is JSON.
     pub fn new(tx: &str, action: &str) -> Self {
-        let (mut text, time) = (
-            String::with_capacity(192),
-            SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis(),
-        );
+        let mut text = String::with_capacity(192);
+        let time = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
         let _ = write!(text, r#"{{"tx":{tx},"time":{time},"action":"#);
         json::write_string(&mut text, action);
         Self(text + r#","payload":{"#)

@@ -5,36 +5,44 @@
 //! side. The two share no lock: they pass each other the messages of `exchange`, in order.
 
 mod actions;
+mod closing;
+mod connection;
 mod exchange;
+mod http;
+pub(crate) mod keys;
 pub(crate) mod messages;
 mod notify;
+mod origins;
 mod owed;
+mod pulse;
 mod queue;
 mod requests;
 mod socket;
+mod tls;
 mod worker;
 
-pub(super) use exchange::{Change, Report, WebId};
+pub(super) use actions::Receipt;
+pub(super) use closing::Closing;
+pub(super) use exchange::{Change, Report, Tx, WebId};
 pub(super) use notify::Audience;
+pub(super) use tls::check_exposure;
+pub use tls::load_tls;
 
 use super::interests::Session;
 use super::logins::Standing;
 use super::node::{ClientId, Mailbox, Node};
-use crate::route::{Hub, Links, address};
-use crate::{Error, ErrorKind, Path, Pending, Reactor, Result};
+use super::totals::{Meter, Totals};
+use crate::route::{Hub, Links};
+use crate::{Path, Pending, Reactor, Result};
 use ahash::{AHashMap, AHashSet};
 use exchange::{Command, REQUEST_WINDOW_BYTES, Request, Subscription};
 use queue::Queue;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use slotmap::SlotMap;
 use std::collections::VecDeque;
-use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tautline_identity::files;
-use tautline_identity::settings::{self, Settings};
+use tautline_identity::settings;
 use tautline_protocol::stamp::Stamp;
 use worker::Worker;
 
@@ -48,7 +56,7 @@ struct Client {
     inbox: Inbox,
     holdings: Holdings,
     /// The `tx` of the login that the control plane has yet to answer.
-    logging_in: Option<String>,
+    logging_in: Option<Tx>,
     /// What waits for a current value from the cluster. Its later requests wait behind it.
     merge: Option<actions::Merge>,
     listings: usize,
@@ -81,7 +89,15 @@ struct Holdings {
 struct Subscribed {
     references: usize,
     /// The `tx` of each subscribe that has not been acknowledged. Without any, it is being served.
-    waiting: Vec<String>,
+    waiting: Vec<Tx>,
+}
+
+/// A listing that the control plane has yet to answer.
+struct Listing {
+    client: WebId,
+    tx: Tx,
+    pending: Pending<Vec<Path>>,
+    _meter: Meter,
 }
 
 #[derive(Default)]
@@ -93,7 +109,7 @@ pub(super) struct Web {
     turn: usize,
     /// The clients that may have requests to serve.
     resumed: Vec<WebId>,
-    listings: Vec<(WebId, String, Pending<Vec<Path>>)>,
+    listings: Vec<Listing>,
     abandoned_listings: usize,
     subscriptions: usize,
     /// Of the latest publication of a web client.
@@ -102,70 +118,51 @@ pub(super) struct Web {
     passwords_until: Option<Instant>,
 }
 
-/// Without TLS, passwords and values would cross the network in clear.
-pub(super) fn check_exposure(settings: &Settings, address: SocketAddr) -> Result<SocketAddr> {
-    if settings.edge.certificate.is_none()
-        && !address.ip().to_canonical().is_loopback()
-        && !settings.insecure
-    {
-        return Err(Error::new(
-            ErrorKind::Config,
-            format!(
-                "serving {address} without TLS needs `--insecure`; give it --certificate and --private-key"
-            ),
-        ));
-    }
-    address::check_exposure(settings, address)
-}
-
-/// Reads the certificate and its key, if the settings name them.
-#[allow(deprecated, reason = "the other provider would add a second cryptography library")]
-pub fn load_tls(settings: &settings::Edge) -> Result<Option<Arc<rustls::ServerConfig>>> {
-    let (certificate, key) = match (&settings.certificate, &settings.private_key) {
-        (None, None) => return Ok(None),
-        (Some(certificate), Some(key)) => (certificate, key),
-        _ => {
-            return Err(Error::new(
-                ErrorKind::Config,
-                "TLS needs both edge.certificate and edge.private_key",
-            ));
-        }
-    };
-    let chain: Result<_, _> =
-        CertificateDer::pem_slice_iter(files::read_text(certificate)?.as_bytes()).collect();
-    let chain =
-        chain.map_err(|_| files::in_file(certificate, "it is not a chain of PEM certificates"))?;
-    let secret = PrivateKeyDer::from_pem_slice(files::read_secret(key)?.as_bytes())
-        .map_err(|_| files::in_file(key, "it is not a PEM private key"))?;
-    let versions = rustls::ServerConfig::builder_with_provider(Arc::new(
-        rustls::crypto::ring::default_provider(),
-    ))
-    .with_safe_default_protocol_versions();
-    let config =
-        versions.and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, secret));
-    Ok(Some(Arc::new(config.map_err(|cause| files::in_file(certificate, cause))?)))
-}
-
 impl Web {
     /// Starts the workers. `node` is the node's random id, which is never 0.
     pub fn start(
         settings: &settings::Edge,
         reactor: &Reactor,
         node: u64,
+        totals: &Totals,
         mailbox: &Mailbox,
     ) -> Result<Self> {
         let tls = load_tls(settings)?;
         let cores = if settings.websocket.is_some() { reactor.doorbells() } else { &[] };
+        let tickets = origins::Tickets::new();
         let mut queues = Vec::new();
         for core in 0..cores.len() {
             let ids = owed::NoticeIds::new(node, core, cores.len());
-            let worker = Worker::new(settings, tls.clone(), ids, mailbox.clone());
+            let worker = Worker::new(
+                settings,
+                tls.clone(),
+                tickets.clone(),
+                totals.clone(),
+                ids,
+                mailbox.clone(),
+            );
             let taken = worker.taken.clone();
             let worker = Hub::start_on(&cores[core..=core], worker);
             queues.push(Queue::new(worker, taken, core > 0));
         }
         let stamp = Stamp { incarnation: node, ..Stamp::default() };
         Ok(Self { queues, stamp, ..Self::default() })
+    }
+
+    /// Connections that are open keep the certificate that they were opened with.
+    pub fn reload(&self, settings: &settings::Edge, tls: Option<&Arc<rustls::ServerConfig>>) {
+        for queue in &self.queues {
+            let settings = settings.clone();
+            let tls = tls.cloned();
+            queue.adjust(move |worker| {
+                worker.settings = settings;
+                worker.tls = tls;
+            });
+        }
+    }
+
+    pub fn count_write(&mut self, id: WebId, counts: bool) {
+        self.command(id, Command::CountWrite(counts));
     }
 
     pub fn len(&self) -> usize {
@@ -189,14 +186,14 @@ impl Web {
     }
 
     /// Gives a connection to the next core that is not stalled.
-    pub fn admit(&mut self, socket: OwnedFd, now: Instant) {
+    pub fn admit(&mut self, socket: OwnedFd, standing: Standing) -> Option<WebId> {
         let count = self.queues.len();
         let mut in_turn = (0..count).map(|step| (self.turn + step) % count);
-        let Some(core) = in_turn.find(|&core| !self.queues[core].is_stalled()) else { return };
+        let core = in_turn.find(|&core| !self.queues[core].is_stalled())?;
         self.turn = core + 1;
         let id = self.clients.insert(Client {
             core,
-            standing: Standing::new(now),
+            standing,
             inbox: Inbox::default(),
             holdings: Holdings::default(),
             logging_in: None,
@@ -205,6 +202,7 @@ impl Web {
             snapshots: notify::Snapshots::default(),
         });
         self.command(id, Command::Adopt(socket));
+        Some(id)
     }
 
     /// Does nothing for a client that has gone.
@@ -295,7 +293,7 @@ impl Node {
     pub(super) fn flush_web(&mut self) {
         for core in 0..self.web.queues.len() {
             if self.web.queues[core].take_overflow() {
-                self.close_web_where("it has fallen too far behind", |client| {
+                self.close_web_where(&Closing::too_far_behind(), |client| {
                     client.core == core && !client.holdings.subscriptions.is_empty()
                 });
                 self.waker.wake_by_ref();
@@ -308,24 +306,25 @@ impl Node {
     }
 
     pub(super) fn close_all_web(&mut self) {
-        self.close_web_where("the edge is shutting down", |_| true);
+        self.close_web_where(&Closing::going_away(), |_| true);
     }
 
-    fn close_web_where(&mut self, reason: &str, is_chosen: impl Fn(&Client) -> bool) {
+    fn close_web_where(&mut self, closing: &Closing, is_chosen: impl Fn(&Client) -> bool) {
         let chosen = self.web.clients.iter().filter(|(_, client)| is_chosen(client));
         let chosen: Vec<_> = chosen.map(|(id, _)| id).collect();
         for id in chosen {
-            self.end_web(id, reason);
+            self.end_web(id, closing.clone());
         }
     }
 
-    pub(super) fn end_web(&mut self, id: WebId, reason: &str) {
-        self.web.command(id, Command::Close(reason.into()));
+    pub(super) fn end_web(&mut self, id: WebId, closing: Closing) {
+        self.web.command(id, Command::Close(closing));
         self.forget_web(id);
     }
 
     fn forget_web(&mut self, id: WebId) {
         let Some(client) = self.web.clients.remove(id) else { return };
+        self.strangers.remove(ClientId::Web(id));
         self.web.abandoned_listings += client.listings;
         let Holdings { subscriptions, merging, published, .. } = client.holdings;
         for (subscription, held) in subscriptions {

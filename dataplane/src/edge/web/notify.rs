@@ -1,9 +1,9 @@
 //! Passing changes and current values to the workers whose clients want them.
 
-use super::Subscribed;
 use super::exchange::{
     Action, Change, Command, Debt, MAX_OWED, Outcome, Subscription, WebId, value_bytes,
 };
+use super::{Closing, Subscribed};
 use crate::edge::interests::Session;
 use crate::edge::node::Node;
 use crate::{Path, Pattern};
@@ -89,7 +89,7 @@ impl Node {
         for path in self.mirror.outlet.matches(&subscription.pattern) {
             if snapshots.owed > MAX_OWED {
                 // That is more than its worker would hold. The node forgets it when the worker has.
-                queue.command(id, Command::Close("it has fallen too far behind".into()));
+                queue.command(id, Command::Close(Closing::too_far_behind()));
                 break;
             } else if !client.standing.may(Rights::SUBSCRIBE, &path) {
                 continue;

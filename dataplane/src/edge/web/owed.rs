@@ -4,6 +4,7 @@
 //! What is owed is fetched from the node. Its answer comes in order with its notices, so it holds
 //! every change that was left out before it, and none that comes after.
 
+use super::closing::Closing;
 use super::exchange::{Change, Debt, MAX_OWED, Report, Subscription, WebId};
 use super::messages::Outgoing;
 use super::worker::Worker;
@@ -20,6 +21,8 @@ const CONFLATION_INTERVAL: Duration = Duration::from_millis(50);
 const LOW_WATER_BYTES: usize = 64 << 10;
 /// Debts in one fetch.
 const MAX_FETCHED: usize = 512;
+/// About the memory of a debt.
+const DEBT_BYTES: usize = 128;
 
 /// A worker's subscriptions to one pattern.
 pub(super) struct Recipients {
@@ -35,6 +38,8 @@ pub(super) struct Owed {
     /// All debts, with whether changes were left out that the client must be told of.
     gaps: AHashMap<Debt, bool>,
     is_fetching: bool,
+    /// The edge's total had no room for a value, so the next is fetched only after a while.
+    pub is_starved: bool,
 }
 
 impl Owed {
@@ -121,13 +126,14 @@ impl Worker {
                     || is_left_out
                     || self.links.backlog(client.link) >= self.settings.client_backlog_bytes
                     || !client.owed.gaps.is_empty() && client.owed.gaps.contains_key(&debt());
-                if must_wait {
-                    client.owed.add(debt(), is_gap || !conflate);
-                    self.owing.insert(id);
-                } else {
+                let is_sent = !must_wait && {
                     let text =
                         text.get_or_insert_with(|| self.notice_ids.format(path, pattern, change));
-                    client.socket.send(text, &mut self.links);
+                    client.try_send(text, &mut self.links).is_ok()
+                };
+                if !is_sent {
+                    client.owed.add(debt(), is_gap || !conflate);
+                    self.owing.insert(id);
                 }
             }
         });
@@ -142,11 +148,12 @@ impl Worker {
         {
             let change = Change::Value(value);
             let text = self.notice_ids.format(&debt.path, &debt.subscription.pattern, &change);
-            client.socket.send(&text, &mut self.links);
-        } else {
-            client.owed.add(debt, false);
-            self.owing.insert(id);
+            if client.try_send(&text, &mut self.links).is_ok() {
+                return;
+            }
         }
+        client.owed.add(debt, false);
+        self.owing.insert(id);
     }
 
     /// Fetches some of what is owed, if there is room. Conflated values go only with `on_time`.
@@ -154,8 +161,13 @@ impl Worker {
         let Some(client) = self.clients.get_mut(id) else { return };
         let owed = &mut client.owed;
         if owed.gaps.len() > MAX_OWED {
-            return self.close(id, "it has fallen too far behind", Report::CutOff);
-        } else if owed.is_fetching || self.links.backlog(client.link) >= LOW_WATER_BYTES {
+            return self.close(id, &Closing::too_far_behind(), Report::CutOff);
+        } else if let Err(cause) = client.meters.owed.set(owed.gaps.len() * DEBT_BYTES) {
+            return self.close(id, &Closing::overload(cause), Report::CutOff);
+        } else if owed.is_fetching
+            || owed.is_starved
+            || self.links.backlog(client.link) >= LOW_WATER_BYTES
+        {
             return;
         }
         let mut debts = Vec::new();
@@ -174,24 +186,31 @@ impl Worker {
             self.reports.push((id, Report::Fetch(debts)));
         } else if owed.order.is_empty() && self.owing.remove(&id) {
             *owed = Owed::default();
+            client.meters.owed.remove(usize::MAX);
         }
     }
 
     pub fn fetched(&mut self, id: WebId, paid: Vec<(Debt, Option<Stamped>)>, unpaid: Vec<Debt>) {
         let Some(client) = self.clients.get_mut(id) else { return };
         for (debt, value) in paid {
+            if client.owed.is_starved {
+                client.owed.order.push_front(debt);
+                continue;
+            }
             let has_gap = client.owed.gaps.remove(&debt).unwrap_or_default();
             if !client.subscriptions.contains(&debt.subscription) {
                 continue;
             }
-            let mut send = |change| {
-                let text = self.notice_ids.format(&debt.path, &debt.subscription.pattern, &change);
-                client.socket.send(&text, &mut self.links);
-            };
+            let mut format =
+                |change| self.notice_ids.format(&debt.path, &debt.subscription.pattern, &change);
             if has_gap {
-                send(Change::Gap);
+                client.socket.send(&format(Change::Gap), &mut self.links);
             }
-            send(value.map_or(Change::Unpublished, Change::Value));
+            let text = format(value.map_or(Change::Unpublished, Change::Value));
+            if client.try_send(&text, &mut self.links).is_err() {
+                client.owed.add(debt, false);
+                client.owed.is_starved = true;
+            }
         }
         for debt in unpaid.into_iter().rev() {
             client.owed.order.push_front(debt);

@@ -59,6 +59,11 @@ impl Queue {
         }
     }
 
+    /// Has the worker change something of its own, ahead of what is queued.
+    pub fn adjust(&self, change: impl FnOnce(&mut Worker) + Send + 'static) {
+        self.worker.post(|worker, _| change(worker));
+    }
+
     /// The position after the last message.
     pub fn end(&self) -> u64 {
         self.queued

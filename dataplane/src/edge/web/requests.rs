@@ -1,6 +1,7 @@
 //! Turning a client's JSON into a request for the node, and the node's answer into JSON.
 
-use super::exchange::{Action, Operation, Outcome, Request, Subscription};
+use super::exchange::{Action, Operation, Outcome, Request, Subscription, Tx};
+use super::keys::Remarks;
 use super::messages::{Envelope, Outgoing, Payload, invalid};
 use crate::{Error, ErrorKind, Path, Pattern, Result, Value};
 use std::sync::Arc;
@@ -31,7 +32,9 @@ fn check_right(access: &Access, action: Action, pattern: &Pattern) -> Result<()>
         Action::Publish => Rights::PUBLISH,
         Action::List => Rights::LIST,
         Action::Write => Rights::WRITE,
-        Action::Authenticate | Action::Unsubscribe | Action::Unknown => return Ok(()),
+        Action::Authenticate | Action::Unsubscribe | Action::Ping | Action::Unknown => {
+            return Ok(());
+        }
     };
     let is_allowed = if pattern.as_path().is_some() && action != Action::List {
         access.allows(pattern, right)
@@ -54,6 +57,10 @@ impl Identity {
         self.access = Some(access);
     }
 
+    pub fn is_logged_in(&self) -> bool {
+        self.access.is_some()
+    }
+
     pub fn may_subscribe(&self, path: &str) -> bool {
         self.access.as_ref().is_some_and(|access| access.allows(path, Rights::SUBSCRIBE))
     }
@@ -64,27 +71,36 @@ impl Identity {
 
     pub fn parse(&self, message: &[u8]) -> Request {
         let bytes = REQUEST_BYTES + message.len();
-        let envelope = match Envelope::parse(message) {
+        let mut remarks = Remarks::default();
+        let envelope = match Envelope::parse(message, &mut remarks) {
             Ok(envelope) => envelope,
             Err(cause) => {
-                let tx = Envelope::default().tx().into();
+                let tx = Tx { json: Envelope::default().tx().into(), warnings: Vec::new() };
                 return Request { tx, action: Action::Unknown, operation: Err(cause), bytes };
             }
         };
         let known = Action::KNOWN.into_iter().find(|action| action.name() == envelope.action);
         let action = known.unwrap_or(Action::Unknown);
-        let operation = self.operation(action, &envelope);
-        Request { tx: envelope.tx().into(), action, operation, bytes }
+        let operation = self.operation(action, &envelope, &mut remarks);
+        let tx = Tx { json: envelope.tx().into(), warnings: remarks.into_warnings() };
+        Request { tx, action, operation, bytes }
     }
 
-    fn operation(&self, action: Action, envelope: &Envelope<'_>) -> Result<Operation> {
+    fn operation(
+        &self,
+        action: Action,
+        envelope: &Envelope<'_>,
+        remarks: &mut Remarks,
+    ) -> Result<Operation> {
         if action == Action::Unknown {
             let names = Action::KNOWN.map(Action::name).join(", ");
             return Err(invalid(format_args!("the action must be one of: {names}")));
         }
-        let (options, payload) = envelope.contents()?;
+        let (options, payload) = envelope.contents(remarks)?;
         if action == Action::Authenticate {
             return Ok(Operation::Authenticate(payload.credential(&options)?));
+        } else if action == Action::Ping {
+            return Ok(Operation::Ping);
         }
         let pattern = self.allowed_address(action, &payload)?;
         let conflate = options.conflate;
@@ -123,11 +139,11 @@ impl Identity {
         Ok(pattern)
     }
 
-    pub fn format(&self, tx: &str, action: Action, outcome: &Outcome) -> String {
-        let success = || Outgoing::acknowledging(tx, action.name(), None);
-        let message = match outcome {
+    pub fn format(&self, tx: &Tx, action: Action, outcome: &Outcome) -> String {
+        let success = || Outgoing::acknowledging(&tx.json, action.name(), None);
+        let mut message = match outcome {
             Outcome::Done => success(),
-            Outcome::Failed(cause) => Outgoing::acknowledging(tx, action.name(), Some(cause)),
+            Outcome::Failed(cause) => Outgoing::acknowledging(&tx.json, action.name(), Some(cause)),
             Outcome::LoggedIn(login) => success()
                 .text("sessionId", &self.session_id)
                 .text("token", &login.token)
@@ -138,6 +154,9 @@ impl Identity {
                 success().texts("addresses", visible)
             }
         };
+        if !tx.warnings.is_empty() {
+            message = message.text("warning", &tx.warnings.join("\n"));
+        }
         // A listing has its array even when it fails.
         if action == Action::List && matches!(outcome, Outcome::Failed(_)) {
             return message.texts("addresses", std::iter::empty()).finish();

@@ -1,25 +1,21 @@
 //! One web connection without sockets: TLS if there is any, one HTTP request, then WebSocket frames.
 
-use crate::route::{LinkId, Links, tcp};
-use crate::{Error, ErrorKind, Result};
+use super::closing::Closing;
+use super::http::{self, Rules, Verdict};
+use crate::route::{LinkId, Links};
 use rustls::ServerConnection;
 use std::collections::VecDeque;
 use std::io::{self, Read, Write};
-use tungstenite::protocol::frame::coding::CloseCode;
 use tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
 use tungstenite::{Message, WebSocket};
 
-const REQUEST_BYTES: usize = 16 << 10;
-pub(super) const MESSAGE_BYTES: usize = 4 << 20;
-/// Before it has logged in, a client can make the edge hold no more than this.
+const MESSAGE_BYTES: usize = 4 << 20;
+/// Before it has logged in. It has room for the longest token that the control plane takes.
 const FIRST_MESSAGE_BYTES: usize = 64 << 10;
-
-const FILES: [(&str, &str, &str); 3] = [
-    ("/", "text/html", include_str!("page/index.html")),
-    ("/page.css", "text/css", include_str!("page/page.css")),
-    ("/page.js", "text/javascript", include_str!("page/page.js")),
-];
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
+/// The parser keeps the buffer of its longest frame, so it is replaced after a message of this size.
+const LONG_MESSAGE_BYTES: usize = 16 << 10;
+/// A client's ping or pong, without its payload.
+const CONTROL_FRAME_BYTES: usize = 6;
 
 /// Plaintext on its way in and out.
 #[derive(Default)]
@@ -29,6 +25,8 @@ struct Pipe {
     /// What is left of the frame that is being read.
     frame_left: usize,
     frame_limit: usize,
+    /// What the parser has taken of a message that is not whole yet.
+    parsed: usize,
 }
 
 impl Pipe {
@@ -56,13 +54,14 @@ impl Read for Pipe {
             self.frame_left = self.whole_frame().unwrap_or(0);
         }
         let length = self.frame_left.min(buffer.len());
-        match self.input.read(&mut buffer[..length])? {
-            0 => {
-                (self.input.shrink_to(2 * self.input.len()), Err(io::ErrorKind::WouldBlock.into()))
-                    .1
-            }
-            taken => (self.frame_left -= taken, Ok(taken)).1,
+        let taken = self.input.read(&mut buffer[..length])?;
+        if taken == 0 {
+            self.input.shrink_to(2 * self.input.len());
+            return Err(io::ErrorKind::WouldBlock.into());
         }
+        self.frame_left -= taken;
+        self.parsed += taken;
+        Ok(taken)
     }
 }
 
@@ -81,139 +80,144 @@ pub(super) struct Socket {
     tls: Option<Box<ServerConnection>>,
     frames: WebSocket<Pipe>,
     is_upgraded: bool,
+    /// The bytes of all the messages that it was sent, and of those that its pongs show it to have read.
+    sent: u64,
+    confirmed: u64,
 }
 
-/// Whether a page from `origin` may connect. A host name could have been pointed here by the page's
-/// owner, so without TLS only an address vouches for itself.
-fn is_allowed(origin: &str, host: &str, has_tls: bool, listed: &[String]) -> bool {
-    let name = host
-        .rsplit_once(':')
-        .filter(|(_, port)| !port.ends_with(']'))
-        .map_or(host, |(name, _)| name);
-    let is_own = origin.split_once("://").is_some_and(|(_, rest)| rest.eq_ignore_ascii_case(host));
-    let is_fixed = has_tls
-        || name == "localhost"
-        || name.trim_matches(['[', ']']).parse::<std::net::IpAddr>().is_ok();
-    is_own && is_fixed
-        || listed.iter().any(|allowed| allowed.trim_end_matches('/').eq_ignore_ascii_case(origin))
+fn parser(pipe: Pipe) -> WebSocket<Pipe> {
+    let limits = WebSocketConfig::default()
+        .read_buffer_size(1024)
+        .write_buffer_size(0)
+        .max_message_size(Some(pipe.frame_limit))
+        .max_frame_size(Some(pipe.frame_limit));
+    WebSocket::from_raw_socket(pipe, Role::Server, Some(limits))
 }
 
 impl Socket {
     pub fn new(link: LinkId, tls: Option<ServerConnection>) -> Self {
-        let limits = WebSocketConfig::default().read_buffer_size(1024).write_buffer_size(0);
-        let limits = limits
-            .max_message_size(Some(FIRST_MESSAGE_BYTES))
-            .max_frame_size(Some(FIRST_MESSAGE_BYTES));
         Self {
             link,
             tls: tls.map(Box::new),
-            frames: WebSocket::from_raw_socket(
-                Pipe { frame_limit: FIRST_MESSAGE_BYTES, ..Pipe::default() },
-                Role::Server,
-                Some(limits),
-            ),
+            frames: parser(Pipe { frame_limit: FIRST_MESSAGE_BYTES, ..Pipe::default() }),
             is_upgraded: false,
+            sent: 0,
+            confirmed: 0,
         }
     }
 
     pub fn allow_large_messages(&mut self) {
         self.frames.get_mut().frame_limit = MESSAGE_BYTES;
         self.frames.set_config(|limits| {
-            (limits.max_message_size, limits.max_frame_size) =
-                (Some(MESSAGE_BYTES), Some(MESSAGE_BYTES))
+            limits.max_message_size = Some(MESSAGE_BYTES);
+            limits.max_frame_size = Some(MESSAGE_BYTES);
         });
     }
 
-    /// Takes bytes from the connection. Says whether it stays open: a plain request is answered and closed.
-    pub fn feed(
-        &mut self,
-        mut bytes: &[u8],
-        origins: &[String],
-        links: &mut Links,
-    ) -> Result<bool> {
-        let input = &mut self.frames.get_mut().input;
-        while let Some(tls) = self.tls.as_mut().filter(|_| !bytes.is_empty()) {
-            if tls.read_tls(&mut bytes).map_err(tcp::broken)? == 0 {
-                return Ok(false);
-            }
-            let ready = tls.process_new_packets().map_err(tcp::broken)?.plaintext_bytes_to_read();
-            io::copy(&mut tls.reader().take(ready as u64), input).map_err(tcp::broken)?;
-        }
-        input.extend(bytes);
-        let stays = self.is_upgraded || self.answer_request(origins)?;
-        self.flush(links);
-        Ok(stays)
+    pub fn is_upgraded(&self) -> bool {
+        self.is_upgraded
     }
 
-    fn answer_request(&mut self, origins: &[String]) -> Result<bool> {
-        let (has_tls, Pipe { input, output, .. }) = (self.tls.is_some(), self.frames.get_mut());
-        let (mut headers, is_long) = ([httparse::EMPTY_HEADER; 64], input.len() > REQUEST_BYTES);
-        let mut request = httparse::Request::new(&mut headers);
-        let length = match request.parse(input.make_contiguous()) {
-            Ok(httparse::Status::Complete(length)) => length,
-            Ok(_) if !is_long => return Ok(true),
-            _ => return Err(Error::new(ErrorKind::Protocol, "it did not send an HTTP request")),
+    pub fn sent(&self) -> u64 {
+        self.sent
+    }
+
+    pub fn confirmed(&self) -> u64 {
+        self.confirmed
+    }
+
+    /// What has arrived, and has not been given out as a message.
+    pub fn held_bytes(&self) -> usize {
+        let pipe = self.frames.get_ref();
+        pipe.input.len() + pipe.parsed
+    }
+
+    /// Takes bytes from the connection. A plain request is answered, and ends it.
+    pub fn feed(
+        &mut self,
+        bytes: &[u8],
+        rules: &Rules<'_>,
+        links: &mut Links,
+    ) -> Result<(), Closing> {
+        self.decrypt(bytes)?;
+        if !self.is_upgraded {
+            self.answer_request(rules)?;
+        }
+        self.flush(links);
+        Ok(())
+    }
+
+    fn decrypt(&mut self, mut bytes: &[u8]) -> Result<(), Closing> {
+        let input = &mut self.frames.get_mut().input;
+        let Some(tls) = &mut self.tls else {
+            input.extend(bytes);
+            return Ok(());
         };
-        let header = |name: &str| {
-            request
-                .headers
-                .iter()
-                .find(|header| header.name.eq_ignore_ascii_case(name))
-                .map(|header| String::from_utf8_lossy(header.value))
-        };
-        let file = FILES
-            .iter()
-            .find(|(path, ..)| Some(*path) == request.path.and_then(|path| path.split('?').next()));
-        let (status, kind, body) = match (header("sec-websocket-key"), file) {
-            _ if request.method != Some("GET") => {
-                ("405 Method Not Allowed", "text/plain", "only GET is served\n")
+        while !bytes.is_empty() {
+            if tls.read_tls(&mut bytes).map_err(Closing::protocol)? == 0 {
+                return Err(Closing::normal("it has ended TLS"));
             }
-            (Some(_), _)
-                if header("origin").is_some_and(|origin| {
-                    !is_allowed(&origin, &header("host").unwrap_or_default(), has_tls, origins)
-                }) =>
-            {
-                (
-                    "403 Forbidden",
-                    "text/plain",
-                    "this origin may not connect; list it under edge.origins\n",
-                )
-            }
-            (Some(key), _) => {
-                let accept = tungstenite::handshake::derive_accept_key(key.trim().as_bytes());
-                output.extend(format!("HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Accept: {accept}\r\n\r\n").bytes());
+            let state = tls.process_new_packets().map_err(Closing::protocol)?;
+            let ready = state.plaintext_bytes_to_read() as u64;
+            io::copy(&mut tls.reader().take(ready), input).map_err(Closing::protocol)?;
+        }
+        Ok(())
+    }
+
+    fn answer_request(&mut self, rules: &Rules<'_>) -> Result<(), Closing> {
+        let Pipe { input, output, .. } = self.frames.get_mut();
+        let Some(response) = http::answer(input.make_contiguous(), rules) else { return Ok(()) };
+        output.extend_from_slice(response.text.as_bytes());
+        match response.verdict {
+            Verdict::Upgraded(length) => {
                 input.drain(..length);
                 self.is_upgraded = true;
-                return Ok(true);
+                Ok(())
             }
-            (None, Some(&(_, kind, body))) => ("200 OK", kind, body),
-            (None, None) => ("404 Not Found", "text/plain", "not found\n"),
-        };
-        let head = format!(
-            "HTTP/1.1 {status}\r\nContent-Type: {kind}; charset=utf-8\r\nContent-Length: {}\r\nConnection: close",
-            body.len()
-        );
-        output.extend(format!("{head}\r\nContent-Security-Policy: {POLICY}\r\nX-Content-Type-Options: nosniff\r\n\r\n{body}").bytes());
-        Ok(false)
+            Verdict::Served => Err(Closing::normal("it was a plain request")),
+            Verdict::Refused(reason) => Err(Closing::policy(reason)),
+        }
     }
 
     /// The next whole message. Pings are answered on the way.
-    pub fn next(&mut self, links: &mut Links) -> Result<Option<bytes::Bytes>> {
-        let read = loop {
-            match self.is_upgraded.then(|| self.frames.read()) {
-                Some(Ok(message @ (Message::Text(_) | Message::Binary(_)))) => {
-                    break Ok(Some(message.into_data()));
-                }
-                Some(Ok(Message::Close(_))) => {
-                    break Err(Error::new(ErrorKind::Closed, "it has closed the connection"));
-                }
-                Some(Ok(_)) => {}
-                None | Some(Err(tungstenite::Error::Io(_))) => break Ok(None),
-                Some(Err(cause)) => break Err(Error::new(ErrorKind::Protocol, cause)),
-            }
-        };
+    pub fn next(&mut self, links: &mut Links) -> Result<Option<bytes::Bytes>, Closing> {
+        if !self.is_upgraded {
+            return Ok(None);
+        }
+        let read = self.read_message();
         self.flush(links);
+        if let Ok(Some(message)) = &read {
+            self.frames.get_mut().parsed = 0;
+            if message.len() >= LONG_MESSAGE_BYTES {
+                self.frames = parser(std::mem::take(self.frames.get_mut()));
+            }
+        }
         read
+    }
+
+    fn read_message(&mut self) -> Result<Option<bytes::Bytes>, Closing> {
+        loop {
+            let payload = match self.frames.read() {
+                Ok(Message::Text(text)) => return Ok(Some(text.into())),
+                Ok(Message::Binary(bytes)) if str::from_utf8(&bytes).is_ok() => {
+                    return Ok(Some(bytes));
+                }
+                Ok(Message::Binary(_) | Message::Frame(_)) => return Err(Closing::not_text()),
+                // The parser echoes its code.
+                Ok(Message::Close(_)) => return Err(Closing::normal("it has closed")),
+                Ok(Message::Ping(payload)) => payload,
+                Ok(Message::Pong(payload)) => {
+                    if let Ok(place) = payload[..].try_into() {
+                        self.confirmed = u64::from_be_bytes(place);
+                    }
+                    payload
+                }
+                Err(tungstenite::Error::Io(_)) => return Ok(None),
+                Err(cause) => return Err(cause.into()),
+            };
+            let pipe = self.frames.get_mut();
+            pipe.parsed = pipe.parsed.saturating_sub(CONTROL_FRAME_BYTES + payload.len());
+        }
     }
 
     /// Sends one text message. The frame is made here, since a server's needs no mask and so no copy.
@@ -226,23 +230,29 @@ impl Socket {
             }
             length => output.extend([0x81, 127].into_iter().chain((length as u64).to_be_bytes())),
         }
+        self.sent += text.len() as u64;
         self.flush_with(text.as_bytes(), links);
     }
 
+    /// Its payload is its place in the stream.
     pub fn ping(&mut self, links: &mut Links) {
         if self.is_upgraded {
-            self.flush_with(&[0x89, 0], links);
+            let place = self.sent.to_be_bytes();
+            self.frames.get_mut().output.extend([0x89, place.len() as u8]);
+            self.flush_with(&place, links);
         }
     }
 
-    pub fn close(&mut self, reason: &str, links: &mut Links) {
+    pub fn close(&mut self, closing: &Closing, links: &mut Links) {
         if self.is_upgraded {
-            let reason = reason[..reason.floor_char_boundary(120)].into();
-            let _ = self.frames.close(Some(CloseFrame { code: CloseCode::Away, reason }));
+            let reason = closing.reason[..closing.reason.floor_char_boundary(120)].into();
+            let _ = self.frames.close(Some(CloseFrame { code: closing.code, reason }));
         }
         self.flush(links);
-        self.tls.iter_mut().for_each(|tls| tls.send_close_notify());
-        self.flush(links);
+        if let Some(tls) = &mut self.tls {
+            tls.send_close_notify();
+            self.flush(links);
+        }
     }
 
     fn flush(&mut self, links: &mut Links) {
@@ -251,43 +261,19 @@ impl Socket {
 
     fn flush_with(&mut self, more: &[u8], links: &mut Links) {
         let output = &mut self.frames.get_mut().output;
-        match &mut self.tls {
-            None => [output, more]
-                .into_iter()
-                .filter(|part| !part.is_empty())
-                .for_each(|part| _ = links.send_bytes(self.link, part)),
-            Some(tls) => {
-                output.extend_from_slice(more);
-                // With no limit on its buffer, TLS takes everything.
-                let _ = tls.writer().write_all(output);
-                output.clear();
-                while tls.wants_write() && tls.write_tls(output).is_ok() {}
-                links.send_bytes(self.link, output);
+        if let Some(tls) = &mut self.tls {
+            output.extend_from_slice(more);
+            // With no limit on its buffer, TLS takes everything.
+            let _ = tls.writer().write_all(output);
+            output.clear();
+            while tls.wants_write() && tls.write_tls(output).is_ok() {}
+            links.send_bytes(self.link, output);
+        } else {
+            for part in [output, more].into_iter().filter(|part| !part.is_empty()) {
+                links.send_bytes(self.link, part);
             }
         }
         output.clear();
         output.shrink_to(256);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_the_edges_own_page_and_listed_origins_may_connect() {
-        let listed = ["https://desk.example/".to_owned()];
-        for (origin, host, has_tls, expected) in [
-            ("http://127.0.0.1:8080", "127.0.0.1:8080", false, true),
-            ("http://[::1]", "[::1]", false, true),
-            ("http://localhost:8080", "localhost:8080", false, true),
-            ("https://edge.example", "edge.example", true, true),
-            ("https://desk.example", "edge.example", true, true),
-            ("http://rebound.example:8080", "rebound.example:8080", false, false),
-            ("http://127.0.0.1:9999", "127.0.0.1:8080", false, false),
-            ("null", "127.0.0.1:8080", false, false),
-        ] {
-            assert_eq!(is_allowed(origin, host, has_tls, &listed), expected, "{origin}");
-        }
     }
 }

@@ -1,19 +1,22 @@
 //! The role that owns one core's web clients. Only that core ever takes its lock.
 
-use super::exchange::{
-    Action, Command, Outcome, REQUEST_WINDOW_BYTES, Report, Subscription, ToWorker, WebId,
-};
-use super::owed::{NoticeIds, Owed, Recipients};
+use super::closing::Closing;
+use super::connection::Connection;
+use super::exchange::{Command, Report, ToWorker, WebId};
+use super::http::Rules;
+use super::origins::Tickets;
+use super::owed::{NoticeIds, Recipients};
+use super::pulse::Pulse;
 use super::queue::WAKE_BYTES;
-use super::requests::Identity;
 use super::socket::Socket;
 use crate::edge::node::{Mailbox, Note};
-use crate::route::{LinkId, Links, Opened, Role};
+use crate::edge::totals::Totals;
+use crate::route::{LinkId, Links, Opened, Role, tcp};
 use crate::{Error, Result, Route};
 use ahash::AHashSet;
 use slotmap::SecondaryMap;
 use std::collections::VecDeque;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -21,79 +24,33 @@ use tautline_identity::settings;
 use tautline_protocol::handshake::Bare;
 use tautline_protocol::pattern_map::PatternMap;
 
-const PING_AFTER: Duration = Duration::from_secs(30);
-const SILENCE: Duration = Duration::from_secs(90);
-/// How often it looks for silent clients.
-const SILENCE_CHECK: Duration = Duration::from_secs(1);
+/// How often it looks at each client's pulse and backlog.
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// Messages of one client in one turn.
 const SHARE: usize = 256;
 /// Of the node's messages in one turn. That is about a frame for each client, which is what a turn sends.
 const TURN_BYTES: u64 = 32 << 10;
-/// A client is not read while this many of its requests are unanswered.
-const MAX_UNANSWERED: usize = 1024;
-/// Nor while this many of them are listings, whose answers can be long.
-const MAX_OWN_LISTINGS: usize = 4;
-
-/// A web client as its worker knows it.
-pub(super) struct Connection {
-    pub link: LinkId,
-    pub socket: Socket,
-    pub identity: Identity,
-    pub subscriptions: AHashSet<Subscription>,
-    pub owed: Owed,
-    outstanding: Outstanding,
-    heard_at: Instant,
-    is_pinged: bool,
-}
-
-/// A client's requests that are with the node.
-#[derive(Default)]
-struct Outstanding {
-    unanswered: usize,
-    listings: usize,
-    /// A login decides how the next message is read.
-    is_logging_in: bool,
-    /// Of those that the node has not given credit for.
-    bytes: usize,
-}
-
-impl Outstanding {
-    fn is_full(&self) -> bool {
-        self.is_logging_in
-            || self.unanswered >= MAX_UNANSWERED
-            || self.listings >= MAX_OWN_LISTINGS
-            || self.bytes >= REQUEST_WINDOW_BYTES
-    }
-
-    fn asked(&mut self, action: Action, bytes: usize) {
-        self.unanswered += 1;
-        self.bytes += bytes;
-        match action {
-            Action::Authenticate => self.is_logging_in = true,
-            Action::List => self.listings += 1,
-            _ => {}
-        }
-    }
-
-    fn answered(&mut self, action: Action) {
-        self.unanswered -= 1;
-        match action {
-            Action::Authenticate => self.is_logging_in = false,
-            Action::List => self.listings -= 1,
-            _ => {}
-        }
-    }
-}
+/// Closing a socket that is still being sent to resets it, and the client would never see why. So
+/// what it sends is dropped for this long, on at most so many connections.
+const LINGER: Duration = Duration::from_secs(2);
+const MAX_LINGERING: usize = 64;
+/// A stranger that is turned away is logged no more often than this.
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(super) struct Worker {
     pub links: Links,
     pub settings: settings::Edge,
-    tls: Option<Arc<rustls::ServerConfig>>,
+    pub tls: Option<Arc<rustls::ServerConfig>>,
+    tickets: Tickets,
+    totals: Totals,
     pub clients: SecondaryMap<WebId, Box<Connection>>,
     by_link: SecondaryMap<LinkId, WebId>,
     /// The clients that may have messages to read.
     resumed: Vec<WebId>,
     check_at: Option<Instant>,
+    /// The links of closed clients that are still read, and until when.
+    lingering: Vec<(LinkId, Instant)>,
+    complained_at: Option<Instant>,
 
     pub recipients: PatternMap<Recipients>,
     pub notice_ids: NoticeIds,
@@ -113,6 +70,8 @@ impl Worker {
     pub fn new(
         settings: &settings::Edge,
         tls: Option<Arc<rustls::ServerConfig>>,
+        tickets: Tickets,
+        totals: Totals,
         notice_ids: NoticeIds,
         node: Mailbox,
     ) -> Self {
@@ -120,10 +79,14 @@ impl Worker {
             links: Links::new(1),
             settings: settings.clone(),
             tls,
+            tickets,
+            totals,
             clients: SecondaryMap::new(),
             by_link: SecondaryMap::new(),
             resumed: Vec::new(),
             check_at: None,
+            lingering: Vec::new(),
+            complained_at: None,
             recipients: PatternMap::default(),
             notice_ids,
             owing: AHashSet::new(),
@@ -162,7 +125,21 @@ impl Worker {
     fn obey(&mut self, id: WebId, command: Command, now: Instant) {
         match command {
             Command::Adopt(socket) => self.adopt(id, socket, now),
-            Command::Answer(tx, action, outcome) => self.answer(id, &tx, action, &outcome),
+            Command::Answer(tx, action, outcome) => {
+                if let Some(client) = self.clients.get_mut(id) {
+                    client.answer(&tx, action, &outcome, &self.totals, &mut self.links);
+                    self.resume(id);
+                }
+            }
+            Command::CountWrite(counts) => {
+                let Some(client) = self.clients.get_mut(id) else { return };
+                if counts {
+                    client.outstanding.unanswered += 1;
+                } else {
+                    client.outstanding.unanswered -= 1;
+                    self.resume(id);
+                }
+            }
             Command::Credit(bytes) => {
                 if let Some(client) = self.clients.get_mut(id) {
                     client.outstanding.bytes -= bytes;
@@ -173,7 +150,7 @@ impl Worker {
             Command::Stop(subscription) => self.stop(id, &subscription),
             Command::Current(debt, value) => self.send_first(id, debt, value),
             Command::Fetched { paid, unpaid } => self.fetched(id, paid, unpaid),
-            Command::Close(reason) => self.close(id, &reason, Report::CutOff),
+            Command::Close(closing) => self.close(id, &closing, Report::CutOff),
         }
     }
 
@@ -185,31 +162,12 @@ impl Worker {
         if let Some(tls) = &mut tls {
             tls.set_buffer_limit(None);
         }
+        let address = tcp::peer_address(socket.as_fd());
+        let pulse = Pulse::new(socket.as_raw_fd(), now);
         let link = self.links.take_on(socket, Route::Tcp, Arc::new(|| Box::new(Bare)));
-        let client = Connection {
-            link,
-            socket: Socket::new(link, tls),
-            identity: Identity::new(),
-            subscriptions: AHashSet::new(),
-            owed: Owed::default(),
-            outstanding: Outstanding::default(),
-            heard_at: now,
-            is_pinged: false,
-        };
+        let client = Connection::new(link, address, Socket::new(link, tls), pulse, &self.totals);
         self.by_link.insert(link, id);
         self.clients.insert(id, Box::new(client));
-    }
-
-    fn answer(&mut self, id: WebId, tx: &str, action: Action, outcome: &Outcome) {
-        let Some(client) = self.clients.get_mut(id) else { return };
-        client.outstanding.answered(action);
-        if let Outcome::LoggedIn(login) = outcome {
-            client.identity.log_in(login.access.clone());
-            client.socket.allow_large_messages();
-        }
-        let text = client.identity.format(tx, action, outcome);
-        client.socket.send(&text, &mut self.links);
-        self.resume(id);
     }
 
     /// Has a client that was not being read looked at again.
@@ -219,50 +177,67 @@ impl Worker {
         }
     }
 
-    /// Reads a client's messages until it has none, has had its share, or must wait.
     fn read(&mut self, id: WebId) {
-        let Some(client) = self.clients.get_mut(id) else { return };
+        if let Err(closing) = self.read_requests(id) {
+            return self.close(id, &closing, Report::Ended);
+        }
+        if let Some(client) = self.clients.get_mut(id)
+            && let Err(cause) = client.count_incoming()
+        {
+            self.close(id, &Closing::overload(cause), Report::CutOff);
+        }
+    }
+
+    /// Reads a client's messages until it has none, has had its share, or must wait.
+    fn read_requests(&mut self, id: WebId) -> Result<(), Closing> {
+        let Some(client) = self.clients.get_mut(id) else { return Ok(()) };
         let link = client.link;
         for _ in 0..SHARE {
-            if client.outstanding.is_full()
-                || self.links.backlog(link) >= 2 * self.settings.client_backlog_bytes
-            {
-                return self.links.pause(link, true);
+            if !client.may_ask(self.links.backlog(link), self.settings.client_backlog_bytes) {
+                self.links.pause(link, true);
+                return Ok(());
             }
-            let request = match client.socket.next(&mut self.links) {
-                Ok(Some(message)) => client.identity.parse(&message),
-                Ok(None) => return self.links.pause(link, false),
-                Err(cause) => return self.close(id, &cause.to_string(), Report::Ended),
+            let Some(message) = client.socket.next(&mut self.links)? else {
+                self.links.pause(link, false);
+                return Ok(());
             };
+            let request = client.identity.parse(&message);
             client.outstanding.asked(request.action, request.bytes);
             self.reports.push((id, Report::Request(request)));
         }
         self.links.pause(link, true);
         self.resumed.push(id);
+        Ok(())
     }
 
-    fn check_silence(&mut self, now: Instant) {
-        let mut silent = Vec::new();
+    fn check_clients(&mut self, now: Instant) {
+        let silence = self.settings.client_silence.0;
+        let mut dead = Vec::new();
         for (id, client) in &mut self.clients {
-            if client.heard_at + SILENCE <= now {
-                silent.push(id);
-            } else if client.heard_at + PING_AFTER <= now && !client.is_pinged {
-                client.is_pinged = true;
-                client.socket.ping(&mut self.links);
+            client.recount_backlog(self.links.backlog(client.link));
+            let Connection { link, socket, pulse, .. } = &mut **client;
+            pulse.ping_if_due(socket, &mut self.links, silence, now);
+            if let Some(cause) = pulse.verdict(socket, *link, &self.links, silence, now) {
+                dead.push((id, cause));
             }
         }
-        for id in silent {
-            self.close(id, "it fell silent", Report::CutOff);
+        for (id, cause) in dead {
+            self.close(id, &Closing::policy(cause), Report::CutOff);
+        }
+        for (link, _) in self.lingering.extract_if(.., |(_, until)| *until <= now) {
+            self.links.dismiss(link);
         }
     }
 
     /// Ends a client's connection, and tells the node with `report`.
-    pub fn close(&mut self, id: WebId, reason: &str, report: Report) {
+    pub fn close(&mut self, id: WebId, closing: &Closing, report: Report) {
         let Some(mut client) = self.clients.remove(id) else { return };
+        let now = Instant::now();
+        self.log_closing(&client, closing, now);
         self.by_link.remove(client.link);
         if self.links.backlog(client.link) < self.settings.client_backlog_bytes {
-            client.socket.close(reason, &mut self.links);
-            self.links.dismiss(client.link);
+            client.socket.close(closing, &mut self.links);
+            self.let_go(client.link, closing, now);
         } else {
             self.links.abort(client.link);
         }
@@ -271,6 +246,30 @@ impl Worker {
             self.stop(id, subscription);
         }
         self.reports.push((id, report));
+    }
+
+    fn let_go(&mut self, link: LinkId, closing: &Closing, now: Instant) {
+        if closing.is_by_client() || self.lingering.len() >= MAX_LINGERING {
+            return self.links.dismiss(link);
+        }
+        self.links.pause(link, false);
+        self.links.shut_down(link);
+        self.lingering.push((link, now + LINGER));
+    }
+
+    fn log_closing(&mut self, client: &Connection, closing: &Closing, now: Instant) {
+        let reason = &closing.reason;
+        let may_complain = self.complained_at.is_none_or(|at| at + COMPLAINT_INTERVAL <= now);
+        if closing.is_routine() {
+            tracing::debug!("the web client {client} has gone: {reason}");
+        } else if client.identity.is_logged_in() {
+            tracing::warn!("closed the web client {client}: {reason}");
+        } else if may_complain && !client.socket.is_upgraded() {
+            self.complained_at = Some(now);
+            tracing::info!("turned away {client}: {reason}");
+        } else {
+            tracing::debug!("turned away {client}: {reason}");
+        }
     }
 }
 
@@ -282,29 +281,37 @@ impl Role for Worker {
     fn opened(&mut self, _: LinkId, _: Opened, _: Instant) {}
 
     fn received(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
-        let &id = self.by_link.get(link).ok_or_else(Error::closed)?;
+        // A link without a client is lingering.
+        let Some(&id) = self.by_link.get(link) else { return Ok(plaintext.len()) };
         let client = &mut self.clients[id];
-        client.heard_at = now;
-        client.is_pinged = false;
-        if client.socket.feed(plaintext, &self.settings.origins.0, &mut self.links)? {
-            self.read(id);
-        } else {
-            self.close(id, "it was a plain request", Report::Ended);
+        client.pulse.note_heard(now);
+        let rules = Rules {
+            origins: &self.settings.origins.0,
+            tickets: &self.tickets,
+            has_tls: self.tls.is_some(),
+        };
+        match client.socket.feed(plaintext, &rules, &mut self.links) {
+            Ok(()) => self.read(id),
+            Err(closing) => self.close(id, &closing, Report::Ended),
         }
         Ok(plaintext.len())
     }
 
-    fn drained(&mut self, link: LinkId, _: Instant) {
-        if let Some(&id) = self.by_link.get(link) {
-            self.repay(id, false);
-            self.resume(id);
+    fn drained(&mut self, link: LinkId, now: Instant) {
+        let Some(&id) = self.by_link.get(link) else { return };
+        if self.links.backlog(link) > 0 {
+            self.clients[id].pulse.note_read(now);
         }
+        self.repay(id, false);
+        self.resume(id);
     }
 
     fn closed(&mut self, link: LinkId, cause: Error, _: Instant) {
         if let Some(&id) = self.by_link.get(link) {
-            self.close(id, &cause.to_string(), Report::Ended);
+            self.close(id, &Closing::normal(cause), Report::Ended);
             self.links.nudge();
+        } else {
+            self.lingering.retain(|&(other, _)| other != link);
         }
     }
 
@@ -321,10 +328,10 @@ impl Role for Worker {
             self.read(id);
         }
         if self.check_at.take_if(|at| *at <= now).is_some() {
-            self.check_silence(now);
+            self.check_clients(now);
         }
-        if !self.clients.is_empty() {
-            self.links.tick_at(*self.check_at.get_or_insert(now + SILENCE_CHECK));
+        if !self.clients.is_empty() || !self.lingering.is_empty() {
+            self.links.tick_at(*self.check_at.get_or_insert(now + CHECK_INTERVAL));
         }
         if !self.inbox.is_empty() || !self.resumed.is_empty() {
             self.links.tick_at(now);

@@ -93,6 +93,16 @@ impl Shard {
         }
     }
 
+    pub fn count_write(&mut self, link: LinkId, counts: bool) {
+        let Some(session) = self.sessions.get_mut(link) else { return };
+        if counts {
+            session.unanswered_writes += 1;
+        } else {
+            session.unanswered_writes -= 1;
+            self.schedule(link);
+        }
+    }
+
     pub fn reply(&mut self, caller: Caller, reply: &Result<Vec<u8>, Refusal>) {
         self.follow_all();
         let link = caller.session.link;

@@ -3,6 +3,9 @@
 const MAX_PATHS = 5000;
 const POINTS = 60;
 const SAMPLE_MS = 250;
+// A page cannot see the edge's pings, so it asks for itself when it has heard nothing for a while.
+const PING_AFTER_MS = 3000;
+const PATIENCE_MS = 8000;
 const NUMERIC = /^([uif]\d+|decimal)$/;
 
 /**
@@ -19,8 +22,13 @@ const byId = (id) => /** @type {HTMLInputElement} */ (document.getElementById(id
 const branches = new Map();
 /** @type {Set<Branch>} */
 const changed = new Set();
-/** @type {WebSocket} */
-let socket;
+/** @type {WebSocket | null} */
+let socket = null;
+/** Ends the present connection, or the attempt at one. @type {AbortController | null} */
+let connection = null;
+let heardAt = 0;
+/** Since when an answer is awaited. @type {number | null} */
+let askedAt = null;
 let pattern = "";
 let paths = 0;
 let overflows = false;
@@ -133,8 +141,8 @@ function sample() {
 
 /** @param {string} action @param {object | null} payload */
 function send(action, payload) {
-  const options = action === "authenticate" ? {} : { conflate: true };
-  if (socket.readyState === WebSocket.OPEN) socket.send(JSON.stringify({ tx: action, time: Date.now(), action, options, payload }));
+  const options = action.endsWith("subscribe") ? { conflate: true } : {};
+  if (socket?.readyState === WebSocket.OPEN) socket.send(JSON.stringify({ tx: action, time: Date.now(), action, options, payload }));
 }
 
 function watch() {
@@ -173,26 +181,63 @@ function loggedIn({ status, token, user, reason }) {
 /** A login that is waiting for a connection. @type {object | null} */
 let credentials = null;
 
-function connect() {
-  socket = new WebSocket(`${location.protocol === "https:" ? "wss" : "ws"}://${location.host}/`);
-  socket.addEventListener("open", () => {
-    const token = sessionStorage.getItem("token");
-    send("authenticate", credentials ?? (token ? { token } : null));
-    credentials = null;
-  });
-  socket.addEventListener("message", (event) => {
-    const { action, payload } = /** @type {{ action: string, payload: Payload }} */ (JSON.parse(event.data));
-    if (action === "authenticate-ack") loggedIn(payload);
-    else if (action === "subscribe-ack") byId("message").textContent = payload.reason ?? "";
-    else if (payload.subscription === pattern) take(action, payload);
-  });
-  socket.addEventListener("close", () => {
-    pattern = "";
-    // The edge closes a connection that does not log in, and the form opens another.
-    if (!byId("login").hidden) return;
-    showState("reconnecting", false);
-    setTimeout(connect, Math.min(++failures * 500, 5000) * (0.5 + Math.random()));
-  });
+/** Addresses are relative to the page, which a proxy may serve under a prefix. */
+async function connect() {
+  connection?.abort();
+  connection = new AbortController();
+  const { signal } = connection;
+  askedAt = performance.now();
+  // The ticket shows that this is the edge's own page, even if a proxy hides the host's name.
+  const answer = await fetch("ticket", { signal, cache: "no-store", referrerPolicy: "origin" }).catch(() => null);
+  const ticket = answer?.ok ? await answer.text().catch(() => "") : "";
+  if (signal.aborted) return;
+  const url = new URL(".", location.href);
+  url.protocol = location.protocol === "https:" ? "wss:" : "ws:";
+  const own = new WebSocket(url, /^\w+$/.test(ticket) ? [`ticket.${ticket}`] : []);
+  socket = own;
+  signal.addEventListener("abort", () => own.close());
+  own.addEventListener("open", logIn, { signal });
+  own.addEventListener("message", receive, { signal });
+  own.addEventListener("close", disconnect, { signal });
+}
+
+function logIn() {
+  const token = sessionStorage.getItem("token");
+  send("authenticate", credentials ?? (token ? { token } : null));
+  credentials = null;
+}
+
+/** @param {MessageEvent<string>} event */
+function receive(event) {
+  heardAt = performance.now();
+  askedAt = null;
+  const { action, payload } = /** @type {{ action: string, payload: Payload }} */ (JSON.parse(event.data));
+  if (action === "authenticate-ack") loggedIn(payload);
+  else if (action === "subscribe-ack") byId("message").textContent = payload.reason ?? "";
+  else if (payload.subscription === pattern) take(action, payload);
+}
+
+function disconnect() {
+  connection?.abort();
+  connection = null;
+  pattern = "";
+  // The edge closes a connection that does not log in, and the form opens another.
+  if (!byId("login").hidden) return;
+  showState("reconnecting", false);
+  setTimeout(connect, Math.min(++failures * 500, 5000) * (0.5 + Math.random()));
+}
+
+/** A hidden page's timers run seldom, so the patience counts from the question. */
+function checkConnection() {
+  const now = performance.now();
+  if (!connection) return;
+  if (askedAt === null && now - heardAt >= PING_AFTER_MS) {
+    askedAt = now;
+    send("ping", null);
+  } else if (askedAt !== null && now - askedAt >= PATIENCE_MS) {
+    console.warn("The edge does not answer; connecting again.");
+    disconnect();
+  }
 }
 
 byId("search").addEventListener("submit", (event) => {
@@ -202,7 +247,7 @@ byId("search").addEventListener("submit", (event) => {
 byId("login").addEventListener("submit", (event) => {
   event.preventDefault();
   const given = { user: byId("user").value, password: byId("password").value };
-  if (socket.readyState === WebSocket.OPEN) return send("authenticate", given);
+  if (socket?.readyState === WebSocket.OPEN) return send("authenticate", given);
   credentials = given;
   connect();
 });
@@ -212,5 +257,6 @@ try {
   byId("pattern").value = location.hash.slice(1);
 }
 setInterval(sample, SAMPLE_MS);
+setInterval(checkConnection, 500);
 requestAnimationFrame(draw);
 connect();
