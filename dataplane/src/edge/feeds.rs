@@ -16,6 +16,7 @@ use tautline_protocol::message::edge::{Feeder, take_stamp};
 use tautline_protocol::message::session::{
     Announce, Ask, Subscribe, Tell, ToPublisher, ToSubscriber,
 };
+use tautline_protocol::message::{Code, Refusal};
 use tautline_protocol::printable::Printable;
 use tautline_protocol::rights::Rights;
 use tautline_protocol::stamp::{Stamp, is_stamp_tag};
@@ -296,6 +297,11 @@ impl Node {
             }
             (Some(cause), _) => tracing::debug!("the publisher at {address} was cut off: {cause}"),
             (None, _) => {}
+        }
+        if let Some(cause) = cause {
+            // It is worth dialling again whatever the cause, so that has no code of its own.
+            let refusal = Refusal::new(Code::Other, cause.to_string());
+            self.links.send(link, &ToPublisher::from(Ask::Dismissed(refusal)));
         }
         self.links.dismiss(link);
         self.fail_feed_writes(&feed);

@@ -356,7 +356,14 @@ impl Role for Node {
         } else if !self.feeds.contains_key(link) {
             return Err(Error::closed());
         }
-        let taken = self.feed_received(link, plaintext, now)?;
+        let taken = match self.feed_received(link, plaintext, now) {
+            Ok(taken) => taken,
+            Err(cause) => {
+                // An error would end the link before the publisher has been told why.
+                self.end_feed(link, Some(&cause));
+                return Ok(plaintext.len());
+            }
+        };
         if self.is_congested() && !self.links.is_paused(link) {
             self.links.pause(link, true);
             self.throttled.push(ClientId::Feed(link));

@@ -23,6 +23,8 @@ use tautline_protocol::rights::{Access, Rights};
 /// How often the edge is given a fresh token.
 const RENEWAL: Duration = Duration::from_secs(10);
 const BACKOFF_STEP: Duration = Duration::from_millis(250);
+/// A session that ends sooner, as one past a limit does, counts as a failure to connect.
+const STEADY_AFTER: Duration = Duration::from_secs(1);
 
 enum Question {
     Token,
@@ -33,8 +35,8 @@ pub(super) struct Uplink {
     shard: Arc<Hub<Shard>>,
     /// The shard has a session with an edge, or is opening one.
     is_linked: bool,
-    /// That edge has subscribed.
-    is_working: bool,
+    /// When that edge subscribed.
+    working_since: Option<Instant>,
     may_dial: bool,
     /// What this publisher may do, once the control plane has said.
     access: Option<Access>,
@@ -52,7 +54,7 @@ impl Uplink {
         Self {
             shard,
             is_linked: false,
-            is_working: false,
+            working_since: None,
             may_dial: true,
             access: None,
             reader: Reader::default(),
@@ -156,23 +158,26 @@ impl Uplink {
         if self.failures > 0 {
             tracing::info!("publishing through the edge at {}", Printable(&self.edge));
         }
-        self.is_working = true;
-        self.failures = 0;
+        self.working_since = Some(Instant::now());
         parts.registrar.set_delegated(parts.links);
     }
 
     pub fn report(&self, page: &mut Page) {
-        if !self.is_working {
+        if self.working_since.is_none() {
             page.fault("the publisher has no edge to publish through");
         }
     }
 
     pub fn failed(&mut self, cause: Error, parts: &mut Parts<'_>, now: Instant) {
-        if self.is_linked && self.failures == 0 && self.may_dial {
+        let working_since = self.working_since.take();
+        let is_news = working_since.is_some() || self.failures == 0;
+        if self.is_linked && is_news && self.may_dial {
             tracing::warn!("lost the edge at {}: {cause}", Printable(&self.edge));
         }
         self.is_linked = false;
-        self.is_working = false;
+        if working_since.is_some_and(|since| since + STEADY_AFTER <= now) {
+            self.failures = 0;
+        }
         self.failures = (self.failures + 1).min(40);
         let rest = (BACKOFF_STEP * self.failures).mul_f64(fastrand::f64());
         parts.links.tick_at(*self.due.insert(now + rest));

@@ -127,8 +127,9 @@ fn a_principal_gets_its_share_of_clients_paths_bytes_and_subscriptions() {
     anns[0].succeeds("publish", large);
     anns[0].succeeds("subscribe", json!({ "address": "/c/0" }));
     let lines = "/f/1|u8|1\n/f/2|u8|1\n/f/3|u8|1";
-    let _feed = secure.site.spawn("pub --via edge --config ann.toml").sending(lines);
+    let feed = secure.site.spawn("pub --via edge --config ann.toml").sending(lines);
     assert!(secure.edge.process.says("lost the publisher ann").contains(SHARE));
+    assert!(feed.says("lost the edge").contains(SHARE));
 }
 
 #[test]

@@ -19,7 +19,7 @@ const PROMISED: Duration = Duration::from_secs(15);
 fn idle_busy_and_blocked_publishers_move_on_from_a_stopped_edge() {
     let (site, _control) = site();
     let first = site.edge("");
-    let options = format!("--via edge --metrics {}:0", site.host);
+    let options = format!("-v --via edge --metrics {}:0", site.host);
     let idle = site.publish(&options, "/idle|u8|1");
     let mut busy = site.publish(&options, "/busy|u64|0");
     let _counter = Counter::start(&mut busy, "/busy");
