@@ -1,5 +1,6 @@
 //! The edge on hosts as operators have them.
 
+mod addresses;
 mod moves;
 mod partitions;
 mod proxies;

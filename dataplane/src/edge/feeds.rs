@@ -91,6 +91,8 @@ impl Node {
     pub(super) fn feed_opened(&mut self, link: LinkId, address: SocketAddr, now: Instant) {
         self.feeds.insert(link, Feed::new(address, &self.totals, now));
         self.links.send(link, &patience());
+        // While it is not being read, only its host can be heard.
+        self.links.limit_silence(link, SILENCE);
     }
 
     pub(super) fn feed_received(

@@ -49,7 +49,8 @@ pub struct Edge {
 impl Edge {
     /// Returns once it has joined its cluster, or has found the control plane to be down.
     pub fn start(config: &Config) -> Result<Self> {
-        let (mut settings, reactor) = (config.0.clone(), Reactor::for_server(config)?);
+        let mut settings = config.0.clone();
+        let reactor = Reactor::for_server(config)?;
         // Its own subscriber goes to publishers, never to another edge.
         settings.subscriber.route = None;
         let holds_clients = settings.edge.role.0.holds_clients();
@@ -58,8 +59,8 @@ impl Edge {
             return Err(crate::Error::new(crate::ErrorKind::Config, cause));
         }
         let (socket, bound) = tcp::listen(address::for_server(&settings, DEFAULT_PORT)?)?;
-        let advertised =
-            settings.server.advertise.map_or_else(|| address::reachable(&settings, bound), Ok)?;
+        let own_address = address::Advertised::of_server(&settings, bound)?;
+        let advertised = own_address.address;
         let web_socket = settings
             .edge
             .websocket
@@ -81,8 +82,9 @@ impl Edge {
         if !holds_clients {
             mirror.withdraw();
         }
-        let (registered, mirror_door, origin_door) =
-            (holds_clients.then(|| mirror.registered(&reactor)), mirror.door(), origin.door());
+        let registered = holds_clients.then(|| mirror.registered(&reactor));
+        let mirror_door = mirror.door();
+        let origin_door = origin.door();
         let (upstream, updates) = Subscriber::on(&reactor, &settings.clone().into())?;
         upstream.serve_an_edge();
         let mirror_key = mirror.key();
@@ -99,7 +101,8 @@ impl Edge {
         let node = Hub::start_on(&reactor.doorbells()[..1], node);
 
         let own_door = |purpose, key| {
-            let (node, handshakes) = (node.clone(), route::handshakes(&settings, purpose, key)?);
+            let node = node.clone();
+            let handshakes = route::handshakes(&settings, purpose, key)?;
             Result::<door::Door>::Ok(Box::new(move |socket| {
                 node.with(|node| node.take_on(socket, purpose, handshakes.clone()))
             }))
@@ -118,8 +121,10 @@ impl Edge {
         }
 
         let on_members = node.with(|node| node.member_watcher());
+        let on_move = node.with(|node| node.address_watcher());
         enrolment.with(|enrolment| {
             enrolment.watch_members(on_members);
+            enrolment.follow_address(own_address, on_move, Instant::now());
             enrolment.stand(Query::Join(member("edge", advertised)), Instant::now());
         });
         enrolment.await_joining(&reactor)?;

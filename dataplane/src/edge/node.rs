@@ -27,7 +27,7 @@ use std::time::{Duration, Instant};
 use tautline_identity::credentials::Credentials;
 use tautline_identity::metrics::Page;
 use tautline_identity::settings::{self, Settings};
-use tautline_protocol::key::{self, PublicKey};
+use tautline_protocol::key;
 use tautline_protocol::message::control::{LoggedIn, Member};
 use tautline_protocol::message::edge::Say;
 use tautline_protocol::message::hello::Purpose;
@@ -54,6 +54,8 @@ impl ClientId {
 /// What others leave for the node, without taking its lock.
 pub(super) enum Note {
     Members(Vec<Member>),
+    /// Its host has a new address.
+    Moved(SocketAddr),
     LoggedIn(ClientId, bool, Result<LoggedIn>),
     /// A connection to the web port.
     Accepted(OwnedFd),
@@ -167,6 +169,22 @@ impl Node {
         Box::new(move |members| mailbox.post(Note::Members(members)))
     }
 
+    pub fn address_watcher(&self) -> Box<dyn Fn(SocketAddr) + Send> {
+        let mailbox = self.mailbox.clone();
+        Box::new(move |address| mailbox.post(Note::Moved(address)))
+    }
+
+    fn move_to(&mut self, address: SocketAddr) {
+        if self.leaving.is_some() {
+            return;
+        }
+        self.origin.outlet.move_to(address);
+        if self.settings.role.0.holds_clients() {
+            self.mirror.outlet.move_to(address);
+        }
+        self.rejoin_as(address.to_string());
+    }
+
     pub fn listen_for_web(&mut self, listener: OwnedFd) {
         let mailbox = self.mailbox.clone();
         self.links.listen_for(listener, move |socket| mailbox.post(Note::Accepted(socket)));
@@ -240,18 +258,11 @@ impl Node {
             let Some(note) = self.mailbox.notes.pop() else { return };
             match note {
                 Note::Members(members) => {
-                    let edges = members.into_iter().filter(|member| member.role == "edge");
-                    self.peers.set_members(
-                        edges
-                            .filter_map(|member| {
-                                Some((member.address, PublicKey::from_bytes(&member.key)?))
-                            })
-                            .collect(),
-                        now,
-                    );
+                    self.peers.set_members(members, now);
                     self.dial_members(now);
                     self.find_partitions(now);
                 }
+                Note::Moved(address) => self.move_to(address),
                 Note::LoggedIn(ClientId::Feed(link), _, answer) => {
                     if self.feeds.contains_key(link) {
                         self.feed_logged_in(link, answer, now);

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use tautline_protocol::handshake::Client;
 use tautline_protocol::key::PublicKey;
 use tautline_protocol::message::Empty;
+use tautline_protocol::message::control::Member;
 use tautline_protocol::message::edge::{Introduction, Nodes, PeerMessage, Say};
 use tautline_protocol::message::hello::Purpose;
 use tautline_protocol::printable::Printable;
@@ -48,12 +49,20 @@ pub(super) struct Peers {
     pub has_joined: bool,
     /// `None` until the control plane has given a list.
     members: Option<(Instant, Vec<(String, PublicKey)>)>,
+    /// Its address before its host's changed, until the control plane no longer lists that.
+    former_address: Option<String>,
 }
 
 impl Peers {
     pub fn new(node: u64, address: String) -> Self {
         let all = AHashMap::from([(myself(), Peer { node, address, ..Peer::default() })]);
-        Self { all, own_messages: VecDeque::new(), has_joined: false, members: None }
+        Self {
+            all,
+            own_messages: VecDeque::new(),
+            has_joined: false,
+            members: None,
+            former_address: None,
+        }
     }
 
     pub fn own(&self) -> &Peer {
@@ -102,8 +111,21 @@ impl Peers {
         self.all.get(&link).is_none_or(|peer| peer.notices.1 >= number)
     }
 
-    pub fn set_members(&mut self, members: Vec<(String, PublicKey)>, now: Instant) {
-        self.members = Some((self.members.as_ref().map_or(now, |(since, _)| *since), members));
+    pub fn set_members(&mut self, members: Vec<Member>, now: Instant) {
+        let mut edges = Vec::new();
+        let mut lists_former = false;
+        for member in members.into_iter().filter(|member| member.role == "edge") {
+            if self.former_address.as_ref() == Some(&member.address) {
+                lists_former = true;
+            } else if let Some(key) = PublicKey::from_bytes(&member.key) {
+                edges.push((member.address, key));
+            }
+        }
+        if !lists_former {
+            self.former_address = None;
+        }
+        let since = self.members.as_ref().map_or(now, |&(since, _)| since);
+        self.members = Some((since, edges));
     }
 }
 
@@ -117,7 +139,25 @@ impl Node {
     }
 
     pub(super) fn say_to_all(&mut self, say: &Say) {
-        self.peers.open().into_iter().for_each(|link| self.say(link, say.clone()));
+        for link in self.peers.open() {
+            self.say(link, say.clone());
+        }
+    }
+
+    /// The other nodes know it by its address, so it links to them anew.
+    pub(super) fn rejoin_as(&mut self, address: String) {
+        for link in self.peers.all.keys().copied().collect::<Vec<_>>() {
+            if link != myself() {
+                self.peer_lost(link, "this node has a new address");
+            }
+        }
+        let own = self.peers.all.entry(myself()).or_default();
+        let former = std::mem::replace(&mut own.address, address);
+        if let Some((_, members)) = &mut self.peers.members {
+            members.retain(|(address, _)| *address != former);
+        }
+        self.peers.former_address = Some(former);
+        self.choose_ring();
     }
 
     /// Of two nodes, the one with the lower address dials.
@@ -158,8 +198,10 @@ impl Node {
             return self.links.abort(link);
         }
         let peer = self.peers.all.entry(link).or_default();
-        (peer.key, peer.heard_at) = (key, Some(now));
-        let (node, address) = (self.peers.own().node, self.peers.own().address.clone());
+        peer.key = key;
+        peer.heard_at = Some(now);
+        let node = self.peers.own().node;
+        let address = self.peers.own().address.clone();
         self.say(
             link,
             Say::Introduce(Introduction {
@@ -249,19 +291,20 @@ impl Node {
             .iter()
             .flat_map(|(_, members)| members)
             .any(|(address, key)| (address.clone(), Some(*key)) == claimed);
-        if !is_member || node == 0 || address == self.peers.own().address {
+        if !is_member
+            || node == 0
+            || node == self.peers.own().node
+            || address == self.peers.own().address
+        {
             return Err(Error::new(
                 ErrorKind::Unauthenticated,
                 "it is not the member that it says it is",
             ));
         }
-        let earlier = self
-            .peers
-            .all
-            .iter()
-            .find(|&(&other, peer)| other != link && peer.address == address)
-            .map(|(&other, _)| other);
-        if let Some(earlier) = earlier {
+        let is_same = |peer: &Peer| peer.address == address || peer.node == node;
+        let earlier =
+            self.peers.all.iter().filter(|&(&other, peer)| other != link && is_same(peer));
+        for earlier in earlier.map(|(&other, _)| other).collect::<Vec<_>>() {
             self.peer_lost(earlier, "it has connected again");
         }
         self.set_subscriptions(link, &subscriptions, true)?;

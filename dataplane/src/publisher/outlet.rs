@@ -9,6 +9,7 @@ use super::flow::Wait;
 use super::inbox::{Caller, Occurred};
 use crate::route::Handshakes;
 use crate::{Path, Pattern, Pending, Reactor, Result, Route};
+use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Poll, Waker};
@@ -28,6 +29,8 @@ const APPEND_BYTES: usize = 16 << 10;
 
 pub(crate) struct Outlet {
     cores: Cores,
+    /// With the edge's address in the one that it offers.
+    routes: Routes,
     handshakes: Handshakes,
     relayed: Relayed,
     writer: Writer,
@@ -68,8 +71,9 @@ impl Outlet {
         let cores = Cores::start(settings, reactor, Stamp::default(), is_mirror)?;
         let purpose = if is_mirror { Purpose::Mirror } else { Purpose::Session };
         let handshakes = crate::route::handshakes(settings, purpose, key_of(&cores))?;
-        cores.registration.with(|own| own.registrar.set_routes(Ok(routes), &mut own.links));
+        cores.registration.with(|own| own.registrar.set_routes(Ok(routes.clone()), &mut own.links));
         Ok(Self {
+            routes,
             handshakes,
             relayed: Relayed::default(),
             writer: cores.common.log.writer(),
@@ -79,6 +83,15 @@ impl Outlet {
             timeout: settings.edge.flush_timeout.0,
             cores,
         })
+    }
+
+    /// Registers anew, under the address that its edge has now.
+    pub fn move_to(&mut self, address: SocketAddr) {
+        let is_mirror = self.cores.common.is_mirror;
+        let offered = if is_mirror { &mut self.routes.edge } else { &mut self.routes.tcp };
+        *offered = address.to_string();
+        let routes = Ok(self.routes.clone());
+        self.cores.registration.with(|own| own.registrar.set_routes(routes, &mut own.links));
     }
 
     /// Takes on the sockets that it is given.

@@ -254,14 +254,8 @@ impl State {
         }
         let unused_at = source.used_at + LINGER;
         if silent_at <= now {
-            return self.end_source(
-                id,
-                Loss::Broken(Error::new(
-                    ErrorKind::TimedOut,
-                    format!("it was silent for {silence:?}"),
-                )),
-                now,
-            );
+            let cause = Error::new(ErrorKind::TimedOut, format!("it was silent for {silence:?}"));
+            return self.end_source(id, Loss::Broken(cause), now);
         } else if unused_at <= now {
             return self.end_source(id, Loss::Unsubscribed, now);
         }
@@ -298,6 +292,9 @@ impl State {
         let cause = match &mut loss {
             Loss::Broken(cause) => {
                 *cause = cause.context(publisher);
+                if cause.kind() == ErrorKind::TimedOut && source.opened.is_some() {
+                    tracing::warn!("lost {cause}");
+                }
                 self.links.abort(source.link);
                 cause.clone()
             }

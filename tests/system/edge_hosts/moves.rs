@@ -25,6 +25,7 @@ fn a_value_does_not_go_backwards_at_an_edge_that_is_behind() {
     valve.close(1);
     publisher.send("/a|u8|2\n/a|u8|3");
     subscriber.prints("/a|u8|3");
+    assert_eq!(behind.client(&["/*"]).notice(), "notify /a 1");
     drop(ahead);
     let lines_of = |path: &str| {
         let lines = subscriber.out.lock();

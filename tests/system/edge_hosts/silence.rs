@@ -53,7 +53,9 @@ fn idle_busy_and_blocked_publishers_move_on_from_a_stopped_edge() {
     assert_eq!(second.process.health(), "ok");
 
     drop(second);
-    eventually("it fails", || idle.health() == "the publisher has no edge to publish through");
+    eventually("it fails", || {
+        idle.health().contains("the publisher has no edge to publish through")
+    });
 }
 
 #[test]

@@ -149,15 +149,11 @@ impl Web {
         Ok(Self { queues, stamp, ..Self::default() })
     }
 
-    /// Connections that are open keep the certificate that they were opened with.
     pub fn reload(&self, settings: &settings::Edge, tls: Option<&Arc<rustls::ServerConfig>>) {
         for queue in &self.queues {
             let settings = settings.clone();
             let tls = tls.cloned();
-            queue.adjust(move |worker| {
-                worker.settings = settings;
-                worker.tls = tls;
-            });
+            queue.adjust(move |worker| worker.reload(settings, tls));
         }
     }
 

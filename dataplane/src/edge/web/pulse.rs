@@ -1,11 +1,11 @@
 //! Telling a dead web client from one that is idle, or that has much to read.
 //!
 //! A ping carries its place in the stream, so the pong says how far the client has read. One that has
-//! much left before a ping cannot answer it soon. For that one it is enough that its host answers.
+//! much left before a ping cannot answer it soon. For that one it is enough that its host answers,
+//! which the link watches.
 
 use super::socket::Socket;
 use crate::route::{LinkId, Links};
-use std::os::fd::RawFd;
 use std::time::{Duration, Instant};
 
 /// A stream has a ping after this many bytes, but no more often than once in [`PING_SPACING`].
@@ -15,11 +15,8 @@ const PING_SPACING: Duration = Duration::from_secs(1);
 const BURST_BYTES: u64 = 8 << 10;
 /// How long a client that has much to read may take none of it.
 const STALL_TIME: Duration = Duration::from_secs(90);
-const LEAST_SILENCE: Duration = Duration::from_secs(2);
 
 pub(super) struct Pulse {
-    /// The link's socket, which is open for as long as the client is known.
-    socket: RawFd,
     heard_at: Instant,
     /// When it last made room for a part of its backlog.
     read_at: Instant,
@@ -32,9 +29,8 @@ pub(super) struct Pulse {
 }
 
 impl Pulse {
-    pub fn new(socket: RawFd, now: Instant) -> Self {
+    pub fn new(now: Instant) -> Self {
         Self {
-            socket,
             heard_at: now,
             read_at: now,
             pinged_at: now,
@@ -61,7 +57,7 @@ impl Pulse {
         now: Instant,
     ) {
         let bytes = socket.sent() - self.ping_place;
-        let is_quiet = self.heard_at.max(self.pinged_at) + silence.max(LEAST_SILENCE) / 4 <= now;
+        let is_quiet = self.heard_at.max(self.pinged_at) + silence / 4 <= now;
         let is_streaming = bytes >= PING_BYTES && self.pinged_at + PING_SPACING <= now;
         if !is_quiet && !is_streaming {
             return;
@@ -84,7 +80,6 @@ impl Pulse {
         silence: Duration,
         now: Instant,
     ) -> Option<String> {
-        let silence = silence.max(LEAST_SILENCE);
         let is_paused = links.is_paused(link);
         if is_paused {
             // Its pongs are not being read.
@@ -98,26 +93,8 @@ impl Pulse {
             let has_had_time = self.asked_at.is_some_and(|at| at + silence / 2 <= now);
             return has_had_time.then(|| format!("it answered no ping for {silence:?}"));
         }
-        if is_host_silent(self.socket, silence) {
-            return Some(format!("its host was silent for {silence:?}"));
-        }
         let patience = STALL_TIME.max(silence);
         let has_stalled = self.heard_at.max(self.read_at) + patience <= now;
         has_stalled.then(|| format!("it took nothing for {patience:?}"))
     }
-}
-
-/// Whether TCP has been asking the other host in vain. One that only has no room still answers.
-#[allow(unsafe_code)]
-fn is_host_silent(socket: RawFd, silence: Duration) -> bool {
-    // SAFETY: it holds only integers.
-    let mut info: libc::tcp_info = unsafe { std::mem::zeroed() };
-    let mut length = size_of_val(&info) as libc::socklen_t;
-    // SAFETY: the kernel writes at most `length` bytes to `info`.
-    let result = unsafe {
-        let place = (&raw mut info).cast();
-        libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, place, &mut length)
-    };
-    let is_asking = info.tcpi_retransmits > 0 || info.tcpi_probes > 1;
-    result == 0 && is_asking && Duration::from_millis(info.tcpi_last_ack_recv.into()) >= silence
 }

@@ -12,11 +12,11 @@ use super::socket::Socket;
 use crate::edge::node::{Mailbox, Note};
 use crate::edge::totals::Totals;
 use crate::route::{LinkId, Links, Opened, Role, tcp};
-use crate::{Error, Result, Route};
+use crate::{Error, ErrorKind, Result, Route};
 use ahash::AHashSet;
 use slotmap::SecondaryMap;
 use std::collections::VecDeque;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -26,6 +26,7 @@ use tautline_protocol::pattern_map::PatternMap;
 
 /// How often it looks at each client's pulse and backlog.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
+const LEAST_SILENCE: Duration = Duration::from_secs(2);
 /// Messages of one client in one turn.
 const SHARE: usize = 256;
 /// Of the node's messages in one turn. That is about a frame for each client, which is what a turn sends.
@@ -40,7 +41,7 @@ const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 pub(super) struct Worker {
     pub links: Links,
     pub settings: settings::Edge,
-    pub tls: Option<Arc<rustls::ServerConfig>>,
+    tls: Option<Arc<rustls::ServerConfig>>,
     tickets: Tickets,
     totals: Totals,
     pub clients: SecondaryMap<WebId, Box<Connection>>,
@@ -95,6 +96,20 @@ impl Worker {
             taken: Arc::default(),
             reports: Vec::new(),
             node,
+        }
+    }
+
+    fn silence(&self) -> Duration {
+        self.settings.client_silence.0.max(LEAST_SILENCE)
+    }
+
+    /// Connections that are open keep the certificate that they were opened with.
+    pub fn reload(&mut self, settings: settings::Edge, tls: Option<Arc<rustls::ServerConfig>>) {
+        self.settings = settings;
+        self.tls = tls;
+        let silence = self.silence();
+        for link in self.by_link.keys() {
+            self.links.limit_silence(link, silence);
         }
     }
 
@@ -163,7 +178,7 @@ impl Worker {
             tls.set_buffer_limit(None);
         }
         let address = tcp::peer_address(socket.as_fd());
-        let pulse = Pulse::new(socket.as_raw_fd(), now);
+        let pulse = Pulse::new(now);
         let link = self.links.take_on(socket, Route::Tcp, Arc::new(|| Box::new(Bare)));
         let client = Connection::new(link, address, Socket::new(link, tls), pulse, &self.totals);
         self.by_link.insert(link, id);
@@ -211,7 +226,7 @@ impl Worker {
     }
 
     fn check_clients(&mut self, now: Instant) {
-        let silence = self.settings.client_silence.0;
+        let silence = self.silence();
         let mut dead = Vec::new();
         for (id, client) in &mut self.clients {
             client.recount_backlog(self.links.backlog(client.link));
@@ -278,7 +293,9 @@ impl Role for Worker {
         &mut self.links
     }
 
-    fn opened(&mut self, _: LinkId, _: Opened, _: Instant) {}
+    fn opened(&mut self, link: LinkId, _: Opened, _: Instant) {
+        self.links.limit_silence(link, self.silence());
+    }
 
     fn received(&mut self, link: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
         // A link without a client is lingering.
@@ -308,7 +325,9 @@ impl Role for Worker {
 
     fn closed(&mut self, link: LinkId, cause: Error, _: Instant) {
         if let Some(&id) = self.by_link.get(link) {
-            self.close(id, &Closing::normal(cause), Report::Ended);
+            let is_dead = cause.kind() == ErrorKind::TimedOut;
+            let closing = if is_dead { Closing::policy(cause) } else { Closing::normal(cause) };
+            self.close(id, &closing, Report::Ended);
             self.links.nudge();
         } else {
             self.lingering.retain(|&(other, _)| other != link);

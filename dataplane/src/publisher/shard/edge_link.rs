@@ -55,6 +55,10 @@ impl Shard {
         if self.edge != Some(link) {
             return;
         }
+        if self.pulse.heard_at.is_none() {
+            // An older edge has no heartbeats, but its host acknowledges the publisher's.
+            self.links.limit_silence(link, SILENCE);
+        }
         self.pulse.heard_at = Some(now);
         if self.links.backlog(link) >= self.backlogs.limit() {
             self.pulse.bytes_while_full += bytes;
