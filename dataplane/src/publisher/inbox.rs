@@ -35,7 +35,7 @@ pub(super) enum Occurred {
     Subscribed(Path, Client),
     Unsubscribed(Path, Client),
     /// Only at an edge: a session has begun to want a pattern, or has ceased to.
-    Interest(SessionId, Pattern),
+    Interest(SessionId, Client, Pattern),
     Disinterest(SessionId, Pattern),
 }
 

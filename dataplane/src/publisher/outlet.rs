@@ -194,7 +194,7 @@ impl Outlet {
         let mut asked = Vec::new();
         while let Poll::Ready(Ok(event)) = self.cores.next_event(Some(waker)) {
             asked.push(match event {
-                Occurred::Interest(session, pattern) => Asked::Interest(session, pattern),
+                Occurred::Interest(session, _, pattern) => Asked::Interest(session, pattern),
                 Occurred::Disinterest(session, pattern) => Asked::Disinterest(session, pattern),
                 Occurred::Write { caller, client, path, value } => {
                     Asked::Write { caller, client, path, value }

@@ -41,7 +41,8 @@ impl Shard {
             None if session.gated_bytes < MAX_GATED_BYTES => {
                 session.gated_bytes += weight(pattern);
                 session.gated.insert(pattern.clone(), Some(vec![(*request, *conflate)]));
-                let event = Occurred::Interest(self.session_id(link), pattern.clone());
+                let client = session.client.clone();
+                let event = Occurred::Interest(self.session_id(link), client, pattern.clone());
                 self.common.inbox.push(event, &mut self.links);
                 return true;
             }
