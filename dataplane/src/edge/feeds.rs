@@ -10,7 +10,7 @@ use ahash::AHashSet;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 use tautline_protocol::item::{self, Item};
-use tautline_protocol::limits::{PUBLISHER_PATHS, SESSION_MESSAGE_BYTES};
+use tautline_protocol::limits::{FRAME_BYTES, PUBLISHER_PATHS, SESSION_MESSAGE_BYTES};
 use tautline_protocol::message::control::{Credential, LoggedIn};
 use tautline_protocol::message::edge::{Feeder, take_stamp};
 use tautline_protocol::message::session::{
@@ -300,16 +300,24 @@ impl Node {
             (Some(cause), _) => tracing::debug!("the publisher at {address} was cut off: {cause}"),
             (None, _) => {}
         }
+        self.dismiss_feed(link, cause);
+        self.fail_feed_writes(&feed);
+        for (_, index) in feed.bindings.iter().filter(|&(_, index)| index != REFUSED) {
+            self.origin.release(ClientId::Feed(link), index as usize, cause.is_some());
+        }
+    }
+
+    /// Tells it the cause, unless that would queue behind writes that no total counts any more.
+    fn dismiss_feed(&mut self, link: LinkId, cause: Option<&dyn std::fmt::Display>) {
+        if self.links.backlog(link) > FRAME_BYTES {
+            return self.links.abort(link);
+        }
         if let Some(cause) = cause {
             // It is worth dialling again whatever the cause, so that has no code of its own.
             let refusal = Refusal::new(Code::Other, cause.to_string());
             self.links.send(link, &ToPublisher::from(Ask::Dismissed(refusal)));
         }
         self.links.dismiss(link);
-        self.fail_feed_writes(&feed);
-        for (_, index) in feed.bindings.iter().filter(|&(_, index)| index != REFUSED) {
-            self.origin.release(ClientId::Feed(link), index as usize, cause.is_some());
-        }
     }
 
     /// Sends heartbeats, and ends the feeds that are silent.

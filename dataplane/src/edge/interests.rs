@@ -7,6 +7,7 @@
 //! does not confirm has a gap: it has gone, or its search node cannot reach this edge.
 
 use super::node::Node;
+use super::totals::Meter;
 use super::web::{Audience, WebId};
 use crate::publisher::SessionId;
 use crate::route::LinkId;
@@ -59,6 +60,8 @@ pub(super) struct Interests {
     pub count: usize,
     /// Of the patterns, and of those that the next round removes.
     wire_bytes: usize,
+    /// Each native session's part of the edge's total of patterns.
+    meters: AHashMap<SessionId, Meter>,
     /// How many subscriptions and unsubscriptions have been broadcast.
     pub broadcasts: u64,
     /// What the next round adds, or with `false` removes.
@@ -112,6 +115,37 @@ impl Interests {
 }
 
 impl Node {
+    pub(super) fn add_native_interest(
+        &mut self,
+        session: SessionId,
+        principal: Option<&str>,
+        pattern: &Pattern,
+    ) {
+        let counted = if self.interests.has_room_for(pattern) {
+            let meter = self.interests.meters.entry(session);
+            meter.or_insert_with(|| self.totals.patterns.meter(principal)).add(wire_bytes(pattern))
+        } else {
+            Err(too_many())
+        };
+        let is_refused =
+            counted.is_err_and(|cause| self.mirror.outlet.turn_down(session, pattern, &cause));
+        if !is_refused {
+            self.add_interest(Session::Native(session), pattern);
+        }
+    }
+
+    /// It also comes for a pattern that was refused.
+    pub(super) fn drop_native_interest(&mut self, session: SessionId, pattern: &Pattern) {
+        let was_held = self.drop_interest(Session::Native(session), pattern);
+        let Some(meter) = self.interests.meters.get_mut(&session) else { return };
+        if was_held {
+            meter.remove(wire_bytes(pattern));
+        }
+        if meter.amount() == 0 {
+            self.interests.meters.remove(&session);
+        }
+    }
+
     pub(super) fn add_interest(&mut self, session: Session, pattern: &Pattern) {
         let Interests { table, count, wire_bytes: bytes, changes, rounds, .. } =
             &mut self.interests;
@@ -140,17 +174,18 @@ impl Node {
         self.serve_waiting(pattern);
     }
 
-    pub(super) fn drop_interest(&mut self, session: Session, pattern: &Pattern) {
-        let Some(interest) = self.interests.table.get_mut(pattern) else { return };
-        if !interest.served.remove(&session) {
-            interest.waiting.retain(|other| *other != session);
-        }
+    /// Says whether the session had it.
+    pub(super) fn drop_interest(&mut self, session: Session, pattern: &Pattern) -> bool {
+        let Some(interest) = self.interests.table.get_mut(pattern) else { return false };
+        let was_held = interest.served.remove(&session)
+            || interest.waiting.extract_if(.., |other| *other == session).count() > 0;
         if interest.served.is_empty() && interest.waiting.is_empty() {
             self.interests.table.remove(pattern);
             self.interests.count -= 1;
             self.interests.changes.insert(pattern.clone(), false);
             self.forget_unwanted(pattern);
         }
+        was_held
     }
 
     pub(super) fn upstream_settled(&mut self, pattern: &Pattern) {

@@ -1,7 +1,7 @@
 //! An edge node's state machine: what ties its peers, its clients and its outlets to the links.
 
 use super::feeds::Feed;
-use super::interests::{self, Interests, Session};
+use super::interests::Interests;
 use super::logins::Standing;
 use super::mirror::Mirror;
 use super::origin::Origin;
@@ -281,15 +281,11 @@ impl Node {
     fn take_asks(&mut self, now: Instant) {
         for asked in self.mirror.outlet.asked(&self.waker) {
             match asked {
-                Asked::Interest(link, pattern) => {
-                    if self.interests.has_room_for(&pattern)
-                        || !self.mirror.outlet.turn_down(link, &pattern, &interests::too_many())
-                    {
-                        self.add_interest(Session::Native(link), &pattern)
-                    }
+                Asked::Interest(session, client, pattern) => {
+                    self.add_native_interest(session, client.principal(), &pattern)
                 }
-                Asked::Disinterest(link, pattern) => {
-                    self.drop_interest(Session::Native(link), &pattern)
+                Asked::Disinterest(session, pattern) => {
+                    self.drop_native_interest(session, &pattern)
                 }
                 Asked::Write { caller, client, path, value } => self.pass_write_on(
                     Writer::Mirror(caller),

@@ -54,7 +54,7 @@ impl Place {
 /// What an outlet's subscribers do.
 pub(crate) enum Asked {
     /// One has begun to want a pattern, and is held until [`Outlet::admit`].
-    Interest(SessionId, Pattern),
+    Interest(SessionId, super::Client, Pattern),
     Disinterest(SessionId, Pattern),
     Write {
         caller: Caller,
@@ -194,7 +194,9 @@ impl Outlet {
         let mut asked = Vec::new();
         while let Poll::Ready(Ok(event)) = self.cores.next_event(Some(waker)) {
             asked.push(match event {
-                Occurred::Interest(session, _, pattern) => Asked::Interest(session, pattern),
+                Occurred::Interest(session, client, pattern) => {
+                    Asked::Interest(session, client, pattern)
+                }
                 Occurred::Disinterest(session, pattern) => Asked::Disinterest(session, pattern),
                 Occurred::Write { caller, client, path, value } => {
                     Asked::Write { caller, client, path, value }

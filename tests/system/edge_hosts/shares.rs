@@ -5,7 +5,7 @@ use crate::harness::raw::{Raw, announced, told};
 use crate::harness::web::{Node, WebClient};
 use crate::harness::{PATIENCE, Process, Site, eventually};
 use serde_json::{Value, json};
-use tautline::{Driver, Publisher};
+use tautline::{Driver, Options, Publisher, Route, Subscriber};
 use tautline_protocol::message::Empty;
 use tautline_protocol::message::control::{Credential, Login, Query};
 use tautline_protocol::message::hello::Purpose;
@@ -23,11 +23,19 @@ struct Secure {
 
 impl Secure {
     fn new(settings: &str) -> Self {
+        Self::with_share(0.75, settings)
+    }
+
+    fn with_share(share: f64, settings: &str) -> Self {
         let mut site = Site::new(Driver::Auto);
         let rules = "members.edge = 'edge'\n\
                      rule = [{ path = '/', who = ['edge', 'ann', 'bob'], allow = 'all' }]";
         site.secure(&["edge", "ann", "bob"], rules);
-        site.append("edge.toml", &format!("[edge]\n{settings}"));
+        let identity = site.read("edge.toml");
+        site.write(
+            "edge.toml",
+            &format!("principal_share = {share}\n{identity}\n[edge]\n{settings}"),
+        );
         let control = site.start_control("--config control.toml");
         Self { edge: site.edge("--config edge.toml"), _control: control, site }
     }
@@ -182,4 +190,22 @@ fn the_backlogs_of_a_principals_clients_stay_within_its_share() {
         while ann.notice() != "gap /bulk" {}
         while ann.notice() != "notify /bulk \"last\"" {}
     }
+}
+
+#[test]
+fn a_principals_native_clients_get_its_share_of_the_patterns() {
+    // That is 25 KB of the 240 MiB.
+    let secure = Secure::with_share(0.0001, "");
+    let subscribe = |subscriber: &Subscriber, number: usize| {
+        let pattern = format!("/{number}{}/*", "x".repeat(4000));
+        let held = subscriber.subscribe_with(pattern, Options::default().once(true))?;
+        held.established().wait_timeout(PATIENCE).map(|()| held)
+    };
+    let [(ann, _), (bob, _)] = ["ann", "bob"]
+        .map(|name| Subscriber::new(&secure.site.config_of(name).route(Route::Edge)).unwrap());
+    let mut held: Vec<_> = (0..6).map(|number| subscribe(&ann, number).unwrap()).collect();
+    assert!(subscribe(&ann, 6).err().unwrap().to_string().contains(SHARE));
+    let _bobs = subscribe(&bob, 6).unwrap();
+    held.pop();
+    eventually("there is room again", || subscribe(&ann, 7).is_ok());
 }

@@ -38,7 +38,7 @@ pub(super) struct Connection {
 pub(super) struct Meters {
     incoming: Meter,
     /// It follows the backlog up at once, and down at intervals.
-    backlog: Meter,
+    pub backlog: Meter,
     pub owed: Meter,
 }
 

@@ -10,7 +10,7 @@ use super::pulse::Pulse;
 use super::queue::WAKE_BYTES;
 use super::socket::Socket;
 use crate::edge::node::{Mailbox, Note};
-use crate::edge::totals::Totals;
+use crate::edge::totals::{Meter, Totals};
 use crate::route::{LinkId, Links, Opened, Role, tcp};
 use crate::{Error, ErrorKind, Result, Route};
 use ahash::AHashSet;
@@ -51,6 +51,8 @@ pub(super) struct Worker {
     check_at: Option<Instant>,
     /// The links of closed clients that are still read, and until when.
     lingering: Vec<(LinkId, Instant)>,
+    /// The backlogs of closed clients, which count until they have left.
+    undelivered: Vec<(LinkId, Meter)>,
     complained_at: Option<Instant>,
 
     pub recipients: PatternMap<Recipients>,
@@ -87,6 +89,7 @@ impl Worker {
             resumed: Vec::new(),
             check_at: None,
             lingering: Vec::new(),
+            undelivered: Vec::new(),
             complained_at: None,
             recipients: PatternMap::default(),
             notice_ids,
@@ -242,6 +245,7 @@ impl Worker {
         for (link, _) in self.lingering.extract_if(.., |(_, until)| *until <= now) {
             self.links.dismiss(link);
         }
+        self.undelivered.retain(|&(link, _)| self.links.backlog(link) > 0);
     }
 
     /// Ends a client's connection, and tells the node with `report`.
@@ -259,6 +263,9 @@ impl Worker {
         self.owing.remove(&id);
         for subscription in &client.subscriptions {
             self.stop(id, subscription);
+        }
+        if self.links.backlog(client.link) > 0 {
+            self.undelivered.push((client.link, client.meters.backlog));
         }
         self.reports.push((id, report));
     }
@@ -349,7 +356,7 @@ impl Role for Worker {
         if self.check_at.take_if(|at| *at <= now).is_some() {
             self.check_clients(now);
         }
-        if !self.clients.is_empty() || !self.lingering.is_empty() {
+        if !self.clients.is_empty() || !self.lingering.is_empty() || !self.undelivered.is_empty() {
             self.links.tick_at(*self.check_at.get_or_insert(now + CHECK_INTERVAL));
         }
         if !self.inbox.is_empty() || !self.resumed.is_empty() {
