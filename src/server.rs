@@ -5,6 +5,8 @@ use crate::{interrupt, output};
 use anyhow::Result;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use tautline_identity::settings::Settings;
 
 #[derive(clap::Args)]
@@ -22,6 +24,8 @@ pub struct Place {
 impl Place {
     /// The settings with these options on top. It starts serving metrics if they ask for that.
     pub fn settings(&self, global: &Global) -> Result<Settings> {
+        // Until the server is up there is nothing to reload, and no reason to die of the request.
+        signal_hook::flag::register(SIGHUP, Arc::new(AtomicBool::new(false)))?;
         let settings = self.read_settings(global)?;
         self.metrics.serve(settings.metrics)?;
         Ok(settings)

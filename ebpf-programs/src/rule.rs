@@ -12,6 +12,10 @@ pub const PENDING_SECONDS: u64 = 30;
 /// How long a neighbour is remembered in silence.
 pub const NEIGHBOUR_SECONDS: u64 = 60;
 
+/// Hosts are counted in so many groups, by a hash of their address.
+pub const HOST_GROUPS: u32 = 1 << HOST_BITS;
+const HOST_BITS: u32 = 12;
+
 /// The Ethernet addresses and the interface with which to answer a neighbour: those of its own
 /// packets. All zeros until XDP has seen one.
 pub type Link = [u64; 2];
@@ -62,6 +66,8 @@ pub struct Config {
     pub sponsor: u64,
     /// 1 in generic mode, where a packet that goes on can still have a device finish its checksum.
     pub is_generic: u64,
+    /// The pending requests that one host may have.
+    pub host_share: u64,
 }
 
 macro_rules! outcomes {
@@ -120,6 +126,20 @@ pub trait Tables {
     fn renew(&mut self, pending: &mut Self::Entry<Pending>, expires: u64);
     /// Whether there was room.
     fn record(&mut self, pending: &Pending) -> bool;
+    /// Counts a new request from this [group](host_group), unless it has its share already.
+    fn count_request(&mut self, group: u32) -> bool;
+}
+
+/// An index of this many bits, which depends on all of `word`.
+#[inline(always)]
+pub fn spread(word: u64, bits: u32) -> u32 {
+    (word.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - bits)) as u32
+}
+
+/// In IPv6 a host is a /64, since it can choose the rest.
+#[inline(always)]
+pub fn host_group(address: &Address) -> u32 {
+    spread(if address.ip[0] == 0 { address.ip[1].swap_bytes() } else { address.ip[0] }, HOST_BITS)
 }
 
 /// Where to send a packet.
@@ -279,6 +299,10 @@ fn forward_and_record<const RESPONSE: bool>(
         let sponsee =
             |id| live_neighbour(tables, id, now).filter(|neighbour| neighbour.is_sponsee != 0);
         let to = sponsee(head.receiver).or_else(|| sponsee(remembered)).ok_or(Outcome::NoRoute)?;
+        // A sponsor speaks for many, and has held each to its share.
+        if known.is_none() && head.hops() == 0 && !tables.count_request(host_group(source)) {
+            return Err(Outcome::Full);
+        }
         Pending { key, expires: now + PENDING_SECONDS, lineage, from: from.side, to: to.side }
     };
     if !tables.record(&entry) {

@@ -129,6 +129,22 @@ fn a_right_is_revoked_although_an_unsubscribe_still_waits_behind_a_backlog() {
 }
 
 #[test]
+fn a_publisher_whose_name_is_refused_fails_its_health_check() {
+    let mut site = Site::new(Driver::Auto);
+    let rules =
+        |path: &str| format!(r#"rule = [{{ path = "{path}", who = "feed", allow = "all" }}]"#);
+    site.secure(&["feed"], &rules("/"));
+    let control = site.start_control("--config control.toml");
+    let publisher = site.publish("--config feed.toml --metrics 127.0.0.1:0", "/a|u8|1");
+    assert_eq!(publisher.health(), "ok");
+    for (path, health) in [("/other", "the control plane refuses some of its names"), ("/", "ok")] {
+        site.set_rules(&rules(path));
+        control.signal(Signal::HUP);
+        eventually(health, || publisher.health() == health);
+    }
+}
+
+#[test]
 fn a_right_that_is_granted_later_serves_a_subscription_that_was_waiting() {
     let mut site = Site::new(Driver::Auto);
     let rules = |path: &str| {

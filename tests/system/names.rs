@@ -116,6 +116,14 @@ fn on_the_control_planes_own_debian_host_nobody_advertises_loopback() {
     named.site.control = named.site.control.replace("ctl", "10.7.0.1");
     named.gets_everything(2);
     named.gets(2, "/named");
+
+    // Their connections to the control plane are on loopback, and notice nothing.
+    named.lan.renumber(1, 101);
+    named.site.control = named.site.control.replace("10.7.0.1", "10.7.0.101");
+    named.lists_member(2, "broker", "10.7.0.101:4748");
+    for path in ["/default", "/any", "/named", "/relayed"] {
+        named.gets(2, path);
+    }
 }
 
 #[test]
@@ -176,4 +184,23 @@ fn a_publisher_without_an_identity_does_not_follow_a_late_name_beyond_loopback()
     named.site.set_names("10.7.0.1 ctl");
     publisher.says("--insecure");
     assert!(!named.lan.host(2).run("ss -Hltn").unwrap().contains("10.7.0.2"));
+    let listed = named.site.spawn_with_names(Some(named.lan.host(2)), "ls /a").wait();
+    listed.fails(1, "nothing is published");
+}
+
+#[test]
+#[ignore = "needs root: run `cargo xtask test`"]
+fn a_relay_behind_nat_follows_its_private_address() {
+    let named = Named::new(2);
+    named.site.set_names("10.7.0.1 ctl");
+    named.site.append("permissions.toml", "[advertise]\na = '203.0.113.0/24'");
+    named.lan.control.signal(rustix::process::Signal::HUP);
+    named.lan.control.says("reloaded");
+    let relay = named.spawn(2, "relay --listen 0.0.0.0:4749 --advertise 203.0.113.1:4749");
+    relay.prints("listening on 10.7.0.2:4749");
+    named.lan.renumber(2, 102);
+    eventually("it listens on the new address", || {
+        named.lan.host(2).run("ss -Hlun").unwrap().contains("10.7.0.102:4749")
+    });
+    named.lists_member(1, "relay", "203.0.113.1:4749");
 }

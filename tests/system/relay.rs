@@ -12,7 +12,7 @@ use tautline_ebpf::packet::{Head, kind};
 pub struct Lan {
     pub hosts: Vec<Host>,
     pub switch: Host,
-    _control: Process,
+    pub control: Process,
 }
 
 impl Lan {
@@ -35,7 +35,7 @@ impl Lan {
         let (control, address) = site
             .serve_on(&hosts[0], &format!("control --config control.toml --listen {control}:0"));
         site.control = address;
-        Self { hosts, switch, _control: control }
+        Self { hosts, switch, control }
     }
 
     /// Has host `n` get and send whole checksums and verify them, as on a wire. Its port then also

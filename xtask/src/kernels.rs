@@ -190,9 +190,10 @@ impl Guest {
         // With `--preserve-status` a hung guest's output is shown too.
         let mut qemu =
             command(&format!("timeout --preserve-status {TIME_LIMIT} qemu-system-x86_64"));
-        qemu.args(["-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "2048"]);
+        qemu.args(["-accel", "tcg", "-cpu", "max", "-m", "2048"]);
         qemu.args(["-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"]);
-        qemu.args(["-serial", "stdio", "-append", "console=ttyS0 quiet panic=-1"]);
+        // With fixed addresses, QEMU translates a program once rather than at each start.
+        qemu.args(["-serial", "stdio", "-append", "console=ttyS0 quiet panic=-1 norandmaps"]);
         qemu.arg("-kernel").arg(&self.image).arg("-initrd").arg(self.folder.path().join("initrd"));
         qemu
     }
@@ -214,7 +215,7 @@ unxz /modules/*.xz 2>/dev/null
 for module in {modules}; do insmod /modules/$module.ko; done
 ip link set lo up
 uname -r
-'{tests}' --include-ignored --test-threads=2 --color=never {filters} && echo "{PASSED}"
+'{tests}' --include-ignored --test-threads=1 --color=never {filters} && echo "{PASSED}"
 poweroff -f
 "#,
         modules = MODULES.join(" "),

@@ -106,7 +106,7 @@ impl Direct {
     fn fail(&mut self, cause: Error, parts: &mut Parts<'_>) {
         self.address = None;
         if self.routes.is_some() {
-            parts.registrar.set_routes(Err(cause), parts.links);
+            parts.registrar.drop_routes(cause, parts.links);
         }
     }
 
@@ -160,24 +160,23 @@ impl Direct {
         usable.min_by_key(rank).ok_or_else(|| tcp::broken("nobody can connect to its address"))
     }
 
-    /// A replica has just been reached, perhaps from another address.
-    pub fn follow_host(&mut self, parts: &mut Parts<'_>, now: Instant) {
+    /// Looks at the address from which the control plane is reached, and moves there.
+    pub fn follow_host(&mut self, parts: &mut Parts<'_>) {
         let shown = parts.directory.own_addresses();
         self.own.follow(&shown);
         if self.settings.publisher.listen.is_none()
             && let Err(cause) = self.move_port(&shown, parts.links)
         {
-            tracing::warn!("subscribers cannot reach this publisher: {cause}");
+            if self.address.is_some() {
+                tracing::warn!("subscribers cannot reach this publisher: {cause}");
+            }
             return self.fail(cause, parts);
         }
         match self.advertised().map(|given| given.parse()) {
             None => self.register(self.own.address, parts),
             Some(Ok(address)) => self.register(address, parts),
-            // Without a time, a look-up is under way.
-            Some(Err(_)) => {
-                self.lookup_at = self.lookup_at.and(Some(now));
-                parts.links.tick_at(now);
-            }
+            // The next look-up registers it.
+            Some(Err(_)) => {}
         }
     }
 

@@ -35,6 +35,8 @@ pub(super) struct Stall {
     pub is_below_limit: AtomicBool,
     /// When a flush last took that room, in nanoseconds after `since`. Zero if none has.
     refilled_after: AtomicU64,
+    /// When its time to drain last began anew, likewise.
+    restarted_after: AtomicU64,
 }
 
 impl Stall {
@@ -50,6 +52,7 @@ impl Stall {
             state,
             is_below_limit: AtomicBool::new(false),
             refilled_after: AtomicU64::new(0),
+            restarted_after: AtomicU64::new(0),
         })
     }
 
@@ -58,6 +61,14 @@ impl Stall {
             self.refilled_after.store(self.since.elapsed().as_nanos().max(1) as u64, SeqCst);
             self.is_below_limit.store(false, SeqCst);
         }
+    }
+
+    pub fn restart(&self) {
+        self.restarted_after.store(self.since.elapsed().as_nanos() as u64, SeqCst);
+    }
+
+    fn began(&self) -> Instant {
+        self.since + Duration::from_nanos(self.restarted_after.load(SeqCst))
     }
 
     fn has_had_room_since(&self, time: Instant) -> bool {
@@ -237,7 +248,7 @@ impl Wait {
             if stall.has_had_room_since(waiting_since) {
                 continue;
             }
-            let deadline = stall.since.max(waiting_since) + self.timeout;
+            let deadline = stall.began().max(waiting_since) + self.timeout;
             if now < deadline {
                 return Some(deadline.min(now + RETRY));
             }

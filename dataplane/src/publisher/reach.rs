@@ -1,5 +1,6 @@
 //! Making a publisher reachable by the route that its settings name.
 
+use super::common::Common;
 use super::cores::{Cores, Shards};
 use super::direct::Direct;
 use super::registration::Registration;
@@ -39,13 +40,19 @@ pub(super) fn start(settings: &Settings, reactor: &Reactor, cores: &Cores) -> Re
             let (.., mut parts) = registration.parts();
             direct.start(socket, is_direct.then(|| routes.clone()), found, &mut parts, now);
             // A replica may have answered already.
-            direct.follow_host(&mut parts, now);
+            direct.follow_host(&mut parts);
             registration.direct = Some(direct);
         });
     }
     if via == Route::Relay {
         let registration = cores.registration.clone();
-        let node = RelayNode { registration, shards: cores.shards.clone(), routes, handshakes };
+        let node = RelayNode {
+            common: cores.common.clone(),
+            registration,
+            shards: cores.shards.clone(),
+            routes,
+            handshakes,
+        };
         return receiver::start(settings, reactor, Box::new(node));
     }
     cores.registration.with(|registration| match via {
@@ -84,6 +91,7 @@ fn listen_on_this_host(settings: &Settings, cores: &Cores, key: SecretKey) -> Re
 
 /// What its node on the relay route may do to it.
 struct RelayNode {
+    common: Arc<Common>,
     registration: Arc<Hub<Registration>>,
     shards: Shards,
     /// Its other routes.
@@ -102,6 +110,10 @@ impl Owned for RelayNode {
         self.shards.next().post(|shard, _| {
             shard.links.take_on(socket, Route::Relay, handshakes);
         });
+    }
+
+    fn note_lost(&self) {
+        self.common.count_evictions(1);
     }
 
     fn has_stopped(&self) -> bool {

@@ -331,7 +331,9 @@ impl Role for Registration {
             (_, Some(uplink), parts) => uplink.tick(parts, now),
             _ => {}
         }
-        self.directory.tick(&mut self.links, now);
+        if self.directory.tick(&mut self.links, now) {
+            self.with_direct(Direct::follow_host);
+        }
         self.look_up_advertised_name(now);
         let names = self.common.table.lock().ids.len();
         self.registrar.drop_laggards(names, &mut self.directory, &mut self.links, now);
@@ -349,7 +351,7 @@ impl Role for Registration {
     fn work(&mut self, now: Instant) {
         while let Some(notice) = self.directory.notices.pop_front() {
             if let Notice::Up(_) = notice {
-                self.with_direct(|direct, parts| direct.follow_host(parts, now));
+                self.with_direct(Direct::follow_host);
                 for shard in self.shards.iter() {
                     shard.post(|shard, now| shard.sweep_by(now));
                 }

@@ -52,16 +52,19 @@ impl Doorkeeper {
 
     /// Takes the answer to a challenge. An older proof never displaces a newer one.
     pub fn hello(&self, head: &Head, source: &Address, now_ms: u64, book: &mut Book) -> Outcome {
-        let (id, age) = (head.requester, (now_ms as u32).wrapping_sub(head.counter()));
+        let id = head.requester;
+        let age = (now_ms as u32).wrapping_sub(head.counter());
         if age > CHALLENGE_MS || head.receiver != self.cookie(id, source, head.counter()) {
             return Outcome::Local;
         }
-        let (earlier, proved_at) =
-            (book.neighbours.get(&id).unwrap_or_default(), now_ms.saturating_sub(age.into()));
+        let earlier = book.neighbours.get(&id).unwrap_or_default();
+        let proved_at = now_ms.saturating_sub(age.into());
         if let Some(key) = self.key_of(id, head).filter(|_| proved_at > earlier.proved_at) {
             let side = Side { id, key, address: *source, link: [0; 2] };
             let neighbour = Neighbour { side, heard_at: now_ms / 1000, proved_at, ..earlier };
-            if !book.neighbours.put(id, &neighbour) {
+            let is_new_here = earlier.side.address.ip != source.ip;
+            if is_new_here && !book.count_neighbour(source) || !book.neighbours.put(id, &neighbour)
+            {
                 return Outcome::Full;
             }
         }

@@ -24,6 +24,8 @@ pub(crate) trait Owned: Send {
     /// The node's id once others can reach it, or why they cannot.
     fn reachable(&self, node: Result<u64>);
     fn take_on(&self, socket: OwnedFd);
+    /// A subscriber has fallen silent, and its session is over.
+    fn note_lost(&self);
     fn has_stopped(&self) -> bool;
 }
 
@@ -173,6 +175,7 @@ impl Receiver {
         self.sessions.retain(|&requester, session| {
             let is_silent = session.heard_at + self.silence <= now;
             if is_silent && session.stream.is_some() {
+                self.publisher.note_lost();
                 tracing::warn!(
                     "lost a subscriber behind a relay: it was silent for {:?}",
                     self.silence

@@ -53,24 +53,40 @@ struct Shared {
 }
 
 /// Answers must leave from the address that was asked, so a relay binds to just one.
-fn address_to_bind(settings: &Settings, listen: SocketAddr) -> Result<SocketAddr> {
+fn own_address(settings: &Settings, listen: SocketAddr) -> Result<Advertised> {
     let is_own = |given: &SocketAddr| std::net::UdpSocket::bind((given.ip(), 0)).is_ok();
-    match settings.server.advertise.filter(|given| listen.ip().is_unspecified() && is_own(given)) {
-        Some(given) => Ok((given.ip(), listen.port()).into()),
-        None => address::reachable(settings, listen),
-    }
+    let given = settings.server.advertise;
+    let mut own = match given.filter(|given| listen.ip().is_unspecified() && is_own(given)) {
+        Some(given) => Advertised::guess(settings, (given.ip(), listen.port()).into())?,
+        None => Advertised::guess(settings, listen)?,
+    };
+    own.behind = given;
+    Ok(own)
 }
 
 fn bind(own: SocketAddr) -> Result<Port> {
     Port::bind(own).map_err(|cause| Error::io(format_args!("cannot listen on UDP {own}"), cause))
 }
 
-/// The tables are XDP's own where that is in use.
-fn start_tables(settings: &settings::Relay, own: SocketAddr) -> Result<(Option<Forwarder>, Book)> {
-    Ok(match Forwarder::start(settings, own)? {
+/// The tables are XDP's own where that is in use. One host may fill the part `share` of each.
+fn start_tables(
+    settings: &settings::Relay,
+    share: f64,
+    own: SocketAddr,
+) -> Result<(Option<Forwarder>, Book)> {
+    let (mut forwarder, mut book) = match Forwarder::start(settings, own)? {
         Some((forwarder, book)) => (Some(forwarder), book),
         None => (None, Book::in_memory(settings.neighbours as usize, settings.pending as usize)),
-    })
+    };
+    if share < 1.0 {
+        let part_of = |total: u32| (f64::from(total) * share).ceil() as u64;
+        book.shares.neighbours = part_of(settings.neighbours);
+        book.shares.pending = part_of(settings.pending);
+    }
+    if let Some(forwarder) = &mut forwarder {
+        forwarder.set_host_share(book.shares.pending)?;
+    }
+    Ok((forwarder, book))
 }
 
 impl Relay {
@@ -79,11 +95,15 @@ impl Relay {
         let settings = &config.0;
         let reactor = Reactor::threaded(config)?;
         let listen = address::for_server(settings, DEFAULT_PORT)?;
-        let port = bind(address_to_bind(settings, listen)?)?;
+        let mut advertised = own_address(settings, listen)?;
+        let port = bind(advertised.address)?;
         let own = port.own;
-        let (forwarder, book) = start_tables(&settings.relay, own)?;
+        advertised.address = own;
 
         let enrolment = Enrolment::start(settings, &reactor)?;
+        let is_secure = enrolment.with(|enrolment| enrolment.credentials()).is_named();
+        let share = if is_secure { settings.principal_share } else { 1.0 };
+        let (forwarder, book) = start_tables(&settings.relay, share, own)?;
         let now = Instant::now();
         let changes = Arc::<Mutex<Changes>>::default();
         let on_move = {
@@ -94,11 +114,9 @@ impl Relay {
                 doorbell.ring();
             }
         };
-        let bound = SocketAddr::new(listen.ip(), own.port());
-        let advertised = Advertised::starting_at(settings, bound, own);
         enrolment.with(|enrolment| {
             enrolment.follow_address(advertised, Box::new(on_move), now);
-            enrolment.stand(Query::Join(member("relay", advertised.address)), now);
+            enrolment.stand(Query::Join(member("relay", own)), now);
         });
         let is_root = settings.relay.sponsor.0.is_empty();
         let sponsorship = Sponsorship::new(settings, enrolment.clone(), &reactor, is_root)?;
@@ -112,6 +130,8 @@ impl Relay {
             move |owner| Forwarding {
                 owner,
                 settings,
+                share,
+                moving_to: None,
                 port: Some(port),
                 sponsorship,
                 book,
@@ -185,6 +205,10 @@ impl metrics::Guarded for Shared {
 struct Forwarding {
     owner: Owner,
     settings: settings::Relay,
+    /// The part of each table that one host may fill.
+    share: f64,
+    /// The host's new address, until the relay listens there.
+    moving_to: Option<IpAddr>,
     /// Absent only while it is being read.
     port: Option<Port>,
     sponsorship: Sponsorship,
@@ -258,7 +282,7 @@ impl Forwarding {
         // The interface takes one program at a time.
         shared.forwarder = None;
         let sponsor = self.book.sponsor;
-        (shared.forwarder, self.book) = start_tables(&self.settings, port.own)?;
+        (shared.forwarder, self.book) = start_tables(&self.settings, self.share, port.own)?;
         self.book.sponsor = sponsor;
         shared.forwarder.as_mut().map_or(Ok(()), |xdp| xdp.set_sponsor(sponsor))
     }
@@ -295,11 +319,15 @@ impl Service for Forwarding {
         if let Some(names) = changes.sponsors {
             self.sponsorship.set_names(names);
         }
-        if let Some(ip) = changes.address {
+        self.moving_to = changes.address.or(self.moving_to);
+        if let Some(ip) =
+            self.moving_to.filter(|_| changes.address.is_some() || self.sweep_at <= now)
+        {
             if let Err(cause) = self.move_to(ip, &mut port, &mut shared, io) {
                 tracing::error!("{cause}");
             }
-            shared.lacks_port = port.own.ip() != ip;
+            self.moving_to.take_if(|ip| port.own.ip() == *ip);
+            shared.lacks_port = self.moving_to.is_some();
         }
         self.sponsorship.read_answers(&mut self.book, now);
         if self.sponsorship.newly_found().is_some()

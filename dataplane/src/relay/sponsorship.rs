@@ -93,7 +93,6 @@ impl Sponsorship {
     }
 
     /// For the next time that it needs a sponsor.
-    #[cfg(feature = "servers")]
     pub fn set_names(&mut self, names: Vec<String>) {
         self.names = names;
     }

@@ -1,15 +1,16 @@
 //! Loading and attaching the XDP forwarder, and reaching its maps from user space.
 
-use super::tables::{Book, Map};
+use super::tables::{Book, Counts, Map, Shares};
 use super::{address, interface};
 use crate::{Error, ErrorKind, Result};
+use ahash::AHashMap;
 use aya::maps::{Array, HashMap, MapData, PerCpuArray};
 use aya::programs::links::FdLink;
 use aya::programs::{ProgramError, Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader, TestRun, TestRunOptions};
 use std::net::SocketAddr;
 use std::time::Duration;
-use tautline_ebpf::rule::{Config, Neighbour, Outcome, Pending};
+use tautline_ebpf::rule::{Config, HOST_GROUPS, Neighbour, Outcome, Pending};
 use tautline_identity::settings::{self, XdpChoice};
 
 /// A count for each [`Outcome`].
@@ -28,12 +29,29 @@ impl<K: aya::Pod + Send, V: bytemuck::Pod, const N: usize> Map<K, V> for Kernel<
             .is_ok_and(|words| self.0.insert(key, words, 0).is_ok())
     }
 
-    fn sweep(&mut self, keep: &dyn Fn(&V) -> bool) -> usize {
+    fn sweep(&mut self, keep: &mut dyn FnMut(&V) -> bool) -> usize {
         let mut keys: Vec<K> = self.0.keys().map_while(std::result::Result::ok).collect();
         keys.retain(|key| {
             self.get(key).is_some_and(|value| keep(&value)) || self.0.remove(key).is_err()
         });
         keys.len()
+    }
+}
+
+impl Counts for Array<MapData, u64> {
+    fn get(&self, group: u32) -> u64 {
+        Array::get(self, &group, 0).unwrap_or(0)
+    }
+
+    fn set(&mut self, group: u32, count: u64) {
+        // This fails only for an index out of range.
+        let _ = Array::set(self, group, count, 0);
+    }
+
+    fn reset(&mut self, counts: AHashMap<u32, u64>) {
+        for group in 0..HOST_GROUPS {
+            Counts::set(self, group, Counts::get(&counts, group));
+        }
     }
 }
 
@@ -167,9 +185,15 @@ impl Forwarder {
         let pending = Kernel::<_, { size_of::<Pending>() / 8 }>(
             take("PENDING")?.try_into().map_err(unusable)?,
         );
+        let requests: Array<_, u64> = take("REQUESTS")?.try_into().map_err(unusable)?;
         let mut forwarder = Self {
             programs,
-            config: Config { address: address(own), sponsor: 0, is_generic: 0 },
+            config: Config {
+                address: address(own),
+                sponsor: 0,
+                is_generic: 0,
+                host_share: u64::MAX,
+            },
             links: Vec::new(),
         };
         forwarder.program("forward")?;
@@ -177,8 +201,12 @@ impl Forwarder {
             forwarder.program("rehearse")?;
         }
         forwarder.configure()?;
-        let book =
-            Book { sponsor: 0, neighbours: Box::new(neighbours), pending: Box::new(pending) };
+        let book = Book {
+            sponsor: 0,
+            neighbours: Box::new(neighbours),
+            pending: Box::new(pending),
+            shares: Shares::unlimited(Box::new(requests)),
+        };
         Ok((forwarder, book))
     }
 
@@ -234,8 +262,13 @@ impl Forwarder {
         self.configure()
     }
 
+    pub(super) fn set_host_share(&mut self, requests: u64) -> Result<()> {
+        self.config.host_share = requests;
+        self.configure()
+    }
+
     fn configure(&mut self) -> Result<()> {
-        self.set("CONFIG", 0, bytemuck::cast::<_, [u64; 5]>(self.config))
+        self.set("CONFIG", 0, bytemuck::cast::<_, [u64; 6]>(self.config))
     }
 
     /// The counters of all CPUs together.

@@ -58,8 +58,8 @@ pub(crate) struct Replica {
     /// Another replica named it, and may stop naming it.
     learned: bool,
     link: Option<LinkId>,
-    /// What its latest link showed of this host's addresses.
-    own_addresses: Vec<IpAddr>,
+    /// This host's address and the replica's, on its latest link.
+    ends: Option<(IpAddr, IpAddr)>,
     /// Known while it is up.
     instance: Option<u64>,
     failures: u32,
@@ -98,7 +98,7 @@ impl Replica {
             address,
             learned,
             link: None,
-            own_addresses: Vec::new(),
+            ends: None,
             instance: None,
             failures: 0,
             due: now,
@@ -201,7 +201,8 @@ impl Directory {
     /// The addresses from which this host reaches its own cluster.
     pub fn own_addresses(&self) -> Vec<IpAddr> {
         let up = self.replicas(HOME).filter(|(_, replica)| replica.is_up());
-        up.flat_map(|(_, replica)| replica.own_addresses.iter().copied()).collect()
+        let ends = up.filter_map(|(_, replica)| replica.ends);
+        ends.flat_map(|(local, peer)| address::shown_by(local, peer)).collect()
     }
 
     pub fn report(&self, page: &mut Page) {
@@ -363,8 +364,7 @@ impl Directory {
 
     pub fn opened(&mut self, link: LinkId, opened: &Opened, links: &mut Links, now: Instant) {
         let replica = &mut self.replicas[self.by_link[link]];
-        let shown = opened.local.map(|local| address::shown_by(local, opened.address.ip()));
-        replica.own_addresses = shown.unwrap_or_default();
+        replica.ends = opened.local.map(|local| (local, opened.address.ip()));
         // The welcome is owed like an answer.
         replica.expect(self.timeouts.timeout.0, links, now);
     }
@@ -558,7 +558,9 @@ impl Directory {
         }
     }
 
-    pub fn tick(&mut self, links: &mut Links, now: Instant) {
+    /// Says whether it has sent a heartbeat, which is as often as the host's address needs a look.
+    pub fn tick(&mut self, links: &mut Links, now: Instant) -> bool {
+        let mut has_renewed = false;
         for id in self.replicas.keys().collect::<Vec<_>>() {
             let replica = &mut self.replicas[id];
             if let Some(&allowed) =
@@ -571,6 +573,7 @@ impl Directory {
                 replica.due = now + self.clusters[replica.cluster].heartbeat;
                 let token = self.credentials.latest_token().unwrap_or_default();
                 self.send(id, Query::Renew(Renew { token }), links, now);
+                has_renewed = true;
             } else if replica.due <= now {
                 self.dial(id, links, now);
             }
@@ -578,5 +581,6 @@ impl Directory {
                 links.tick_at(at);
             }
         }
+        has_renewed
     }
 }

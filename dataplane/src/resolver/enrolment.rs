@@ -80,10 +80,11 @@ impl Enrolment {
         if !own.follow(&self.directory.own_addresses()) {
             return;
         }
-        tracing::info!("this server is now reached at {}", own.address);
+        tracing::info!("this server's address is now {}", own.address);
         on_move(own.address);
-        if let Some(join) = self.standing.iter().find(|query| matches!(query, Query::Join(_))) {
-            self.stand(join.clone(), now);
+        // An attachment takes its address from the `Join` before it.
+        for query in self.standing.clone() {
+            self.stand(query, now);
         }
     }
 
@@ -102,7 +103,7 @@ impl Enrolment {
     /// Tells every replica, now and whenever it connects, in place of any earlier query of this kind.
     pub fn stand(&mut self, mut query: Query, now: Instant) {
         if let (Query::Join(member), Some((own, _))) = (&mut query, &self.own) {
-            member.address = own.address.to_string();
+            member.address = own.behind.unwrap_or(own.address).to_string();
         }
         match self
             .standing
@@ -246,7 +247,9 @@ impl Role for Enrolment {
     }
 
     fn tick(&mut self, now: Instant) {
-        self.directory.tick(&mut self.links, now);
+        if self.directory.tick(&mut self.links, now) {
+            self.check_address(now);
+        }
         self.reader.tick(&mut self.directory, &mut self.links, now);
         match self.renewal.take_if(|(at, ..)| *at <= now) {
             Some((_, interval, member)) if !self.is_leaving => {

@@ -197,6 +197,12 @@ impl Registrar {
         links.nudge();
     }
 
+    /// As a failure given to [`Registrar::set_routes`], for routes that must not be registered.
+    pub fn drop_routes(&mut self, cause: Error, links: &mut Links) {
+        self.routes = None;
+        self.set_routes(Err(cause), links);
+    }
+
     pub fn set_tcp(&mut self, address: SocketAddr, links: &mut Links) {
         self.tcp = Some(address);
         self.routes_changed = true;
@@ -214,6 +220,10 @@ impl Registrar {
     pub fn report(&self, page: &mut Page) {
         if self.unreachable.is_some() {
             page.fault("it has no route by which others can reach it");
+        }
+        // An edge's names are its clients', and so are their troubles.
+        if !self.refusals.is_empty() && self.routes.as_ref().is_some_and(|own| !own.from_edge) {
+            page.fault("the control plane refuses some of its names");
         }
     }
 

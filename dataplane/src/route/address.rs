@@ -58,11 +58,17 @@ fn expected(settings: &Settings) -> Result<Vec<IpAddr>> {
 pub(crate) struct Advertised {
     bound: SocketAddr,
     pub address: SocketAddr,
+    /// The address of a NAT in front of it, under which it joins instead.
+    pub behind: Option<SocketAddr>,
 }
 
 impl Advertised {
+    pub fn at(bound: SocketAddr, address: SocketAddr) -> Self {
+        Self { bound, address, behind: None }
+    }
+
     pub fn guess(settings: &Settings, bound: SocketAddr) -> Result<Self> {
-        let mut advertised = Self { bound, address: bound };
+        let mut advertised = Self::at(bound, bound);
         if bound.ip().is_unspecified() && !advertised.follow(&expected(settings)?) {
             advertised.follow(&[addresses::outward(bound.ip()), vec![LOOPBACK]].concat());
         }
@@ -70,17 +76,10 @@ impl Advertised {
     }
 
     /// As `server.advertise` says, if it is set.
-    #[cfg(feature = "servers")]
     pub fn of_server(settings: &Settings, bound: SocketAddr) -> Result<Self> {
-        Ok(Self::starting_at(settings, bound, reachable(settings, bound)?))
-    }
-
-    /// As [`Advertised::of_server`], for a server that has made its guess.
-    #[cfg(feature = "servers")]
-    pub fn starting_at(settings: &Settings, bound: SocketAddr, guess: SocketAddr) -> Self {
         match settings.server.advertise {
-            Some(given) => Self { bound: given, address: given },
-            None => Self { bound, address: guess },
+            Some(given) => Ok(Self::at(given, given)),
+            None => Self::guess(settings, bound),
         }
     }
 
@@ -96,12 +95,6 @@ impl Advertised {
             _ => false,
         }
     }
-}
-
-/// `bound`, with a real address in place of "any".
-#[cfg(feature = "servers")]
-pub(crate) fn reachable(settings: &Settings, bound: SocketAddr) -> Result<SocketAddr> {
-    Ok(Advertised::guess(settings, bound)?.address)
 }
 
 /// Refuses to serve beyond loopback without an identity, unless that is asked for.

@@ -27,7 +27,6 @@ pub(crate) use loan::Borrower;
 pub(crate) use receiver::{Sink, Taken};
 pub(crate) use tautline_session::last::SHARED_BYTES;
 pub(crate) use tcp::Keepalive;
-#[cfg(feature = "servers")]
 pub(crate) use watchdog::Watchdog;
 
 use crate::{Error, Result, Route};

@@ -103,7 +103,6 @@ impl Keepalive {
 }
 
 /// Ends a connection whose peer takes nothing for `timeout`, even if it is alive.
-#[cfg(feature = "servers")]
 pub(crate) fn set_send_timeout(fd: BorrowedFd<'_>, timeout: Duration) {
     let _ = SockRef::from(&fd).set_tcp_user_timeout(Some(timeout));
 }

@@ -548,9 +548,10 @@ impl State {
         let pattern = want.pattern.clone();
         let durable = want.is_durable();
         // A watch tells of its first publisher, and so does an edge that holds the subscription.
-        let will_be_told = !uses_edges || !want.asked.is_empty();
+        let is_held_by_edge = uses_edges && !want.asked.is_empty();
+        let will_be_told = !uses_edges || is_held_by_edge;
         let search = want.search();
-        search.is_cut_off &= !served;
+        search.is_cut_off &= !served && !is_held_by_edge;
         // A publisher that has merely left takes nothing from a wildcard that has others.
         search.failure.take_if(|cause| served && cause.kind() == ErrorKind::NotFound);
         let must_retry = search.failure.is_some() || !served && !will_be_told;

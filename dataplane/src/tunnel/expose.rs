@@ -5,11 +5,12 @@ use crate::broker::listener::{Listener, Parts};
 use crate::pending::Promise;
 use crate::resolver::{Directory, Registrar};
 use crate::route::{Keepalive, LinkId, Links, Opened, Role, Way};
-use crate::{Error, Path, Result};
+use crate::{Error, ErrorKind, Path, Result};
 use slotmap::SecondaryMap;
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 use tautline_identity::metrics::Page;
+use tautline_identity::quota::{Hold, Quota};
 use tautline_identity::settings::Settings;
 use tautline_protocol::Malformed;
 use tautline_protocol::handshake::Peer;
@@ -21,6 +22,16 @@ use tautline_protocol::path_map::PathMap;
 use tautline_protocol::rights::Rights;
 
 const OPEN_TIME: Duration = Duration::from_secs(10);
+/// What a caller may hold of its first message, and all callers together beyond that.
+const OPEN_BYTES: usize = 4 << 10;
+const LARGE_GRANT_BYTES: usize = 16 << 20;
+
+/// A caller that has yet to show a grant.
+struct Unchecked {
+    peer: Peer,
+    deadline: Instant,
+    bytes: Hold,
+}
 
 pub(super) struct Exposing {
     links: Links,
@@ -30,10 +41,11 @@ pub(super) struct Exposing {
     name: Path,
     names: PathMap,
     service: String,
-    /// The callers that have yet to show a grant, each with its deadline.
-    unchecked: SecondaryMap<LinkId, (Peer, Instant)>,
-    /// Each connection to the service that is being dialled, with its caller.
-    dialling: SecondaryMap<LinkId, LinkId>,
+    unchecked: SecondaryMap<LinkId, Unchecked>,
+    large_grants: Quota,
+    seats: Quota,
+    /// Each connection to the service that is being dialled, with its caller and that one's seat.
+    dialling: SecondaryMap<LinkId, (LinkId, Hold)>,
     pairs: Pairs,
     leaving: Option<Promise<()>>,
 }
@@ -64,6 +76,8 @@ impl Exposing {
             names,
             service: service.into(),
             unchecked: SecondaryMap::new(),
+            large_grants: Quota::new(LARGE_GRANT_BYTES, 1.0),
+            seats: Quota::new(settings.publisher.max_subscribers, settings.principal_share),
             dialling: SecondaryMap::new(),
             pairs: Pairs::new(Keepalive::for_tunnel(&settings.broker)),
             leaving: None,
@@ -118,19 +132,38 @@ impl Exposing {
     }
 
     fn take_open(&mut self, caller: LinkId, plaintext: &[u8], now: Instant) -> Result<usize> {
-        let Some((turn, length)) = pairs::first_turn(plaintext)? else { return Ok(0) };
-        let (Some(Turn::Open(open)), Some((peer, _))) = (turn, self.unchecked.remove(caller))
+        let Some((turn, length)) = pairs::first_turn(plaintext)? else {
+            let large = plaintext.len().saturating_sub(OPEN_BYTES);
+            if self.unchecked.get_mut(caller).is_some_and(|own| own.bytes.resize(large).is_err()) {
+                return Err(Error::new(ErrorKind::Limit, "too many long grants are arriving"));
+            }
+            return Ok(0);
+        };
+        let (Some(Turn::Open(open)), Some(unchecked)) = (turn, self.unchecked.remove(caller))
         else {
             return Err(Malformed("the caller sent data before the tunnel was open").into());
         };
-        match self.check(&peer, &open, now) {
-            Ok(()) => drop(self.dialling.insert(
-                self.links.dial(vec![Way::tcp(&self.service, || pairs::bare()())]),
-                caller,
-            )),
-            Err(reason) => self.refuse(caller, Refusal::new(Code::Denied, reason)),
+        match self.admit(&unchecked.peer, &open, now) {
+            Ok(seat) => {
+                let service = self.links.dial(vec![Way::tcp(&self.service, || pairs::bare()())]);
+                self.dialling.insert(service, (caller, seat));
+            }
+            Err(refusal) => self.refuse(caller, refusal),
         }
         Ok(length)
+    }
+
+    fn admit(&self, peer: &Peer, open: &Open, now: Instant) -> Result<Hold, Refusal> {
+        self.check(peer, open, now).map_err(|reason| Refusal::new(Code::Denied, reason))?;
+        let grant = open.grant.as_ref().filter(|_| self.directory.needs_grants());
+        let mut seat = self.seats.hold(grant.map(|grant| grant.principal.as_str()));
+        seat.grow(1).map_err(|cause| {
+            Refusal::new(
+                Code::Limit,
+                format!("the listener has as many tunnels as it allows: {cause}"),
+            )
+        })?;
+        Ok(seat)
     }
 }
 
@@ -143,11 +176,14 @@ impl Role for Exposing {
         if self.directory.owns(link) {
             self.directory.opened(link, &opened, &mut self.links, now);
         } else if self.listener.settled(link) {
-            self.unchecked.insert(link, (opened.peer, now + OPEN_TIME));
-            self.links.tick_at(now + OPEN_TIME);
-        } else if let Some(caller) = self.dialling.remove(link) {
+            let deadline = now + OPEN_TIME;
+            let bytes = self.large_grants.hold(None);
+            self.unchecked.insert(link, Unchecked { peer: opened.peer, deadline, bytes });
+            self.links.tick_at(deadline);
+        } else if let Some((caller, seat)) = self.dialling.remove(link) {
             self.links.send(caller, &TunnelMessage::from(Turn::Opened(Empty {})));
             self.pairs.join(link, caller, None, &mut self.links, now);
+            self.pairs.keep_seat(link, seat);
         }
     }
 
@@ -182,7 +218,7 @@ impl Role for Exposing {
         } else if self.listener.owns(link) {
             let (listener, parts) = self.listener();
             listener.closed(&cause, parts, now);
-        } else if let Some(caller) = self.dialling.remove(link) {
+        } else if let Some((caller, _)) = self.dialling.remove(link) {
             tracing::warn!("cannot reach the service at {}: {cause}", self.service);
             self.refuse(
                 caller,
@@ -192,7 +228,7 @@ impl Role for Exposing {
                 ),
             );
         } else if !self.listener.settled(link) && self.unchecked.remove(link).is_none() {
-            let service = self.dialling.iter().find(|&(_, &caller)| caller == link);
+            let service = self.dialling.iter().find(|(_, (caller, _))| *caller == link);
             if let Some((service, _)) = service {
                 self.dialling.remove(service);
                 self.links.abort(service);
@@ -206,7 +242,7 @@ impl Role for Exposing {
         self.registrar.dirty = true;
         let (listener, parts) = self.listener();
         listener.tick(parts, now);
-        self.unchecked.retain(|link, &mut (_, deadline)| {
+        self.unchecked.retain(|link, &mut Unchecked { deadline, .. }| {
             if deadline <= now {
                 self.links.abort(link)
             } else {

@@ -6,6 +6,7 @@ use crate::{Error, ErrorKind, Result};
 use slotmap::SecondaryMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use tautline_identity::quota::Hold;
 use tautline_protocol::handshake::Bare;
 use tautline_protocol::item::{self, Item};
 use tautline_protocol::limits::{CONTROL_MESSAGE_BYTES, FRAME_BYTES};
@@ -30,6 +31,8 @@ struct End {
     /// Nothing more will come from it.
     has_ended: bool,
     outcome: Option<Promise<()>>,
+    /// Its place among a listener's tunnels.
+    seat: Option<Hold>,
     heard_at: Instant,
     /// Set by its first heartbeat. A plain link has none, nor has an older peer.
     silence_limit: Option<Duration>,
@@ -66,6 +69,7 @@ impl Pairs {
             is_plain,
             has_ended: false,
             outcome,
+            seat: None,
             heard_at: now,
             silence_limit: None,
         };
@@ -75,6 +79,11 @@ impl Pairs {
         links.pause(sealed, false);
         links.send(sealed, &self.heartbeat());
         links.tick_at(*self.heartbeat_at.get_or_insert(now + self.keepalive.idle));
+    }
+
+    /// Keeps `seat` for as long as the pair of `link` lasts.
+    pub fn keep_seat(&mut self, link: LinkId, seat: Hold) {
+        self.ends[link].seat = Some(seat);
     }
 
     fn heartbeat(&self) -> TunnelMessage {

@@ -55,13 +55,9 @@ fn decide<const V6: bool>(
     let ingress = context.ingress_ifindex() as u64;
     // SAFETY: the helper takes no arguments.
     let now = unsafe { bpf_ktime_get_coarse_ns() } / 1_000_000_000;
-    let onward = rule::forward(
-        &mut head,
-        &source,
-        0,
-        now,
-        &mut Maps { now, sponsor: config.sponsor, arrival: udp.way_back(ingress) },
-    )?;
+    let arrival = udp.way_back(ingress);
+    let mut maps = Maps { now, sponsor: config.sponsor, host_share: config.host_share, arrival };
+    let onward = rule::forward(&mut head, &source, 0, now, &mut maps)?;
     let egress = onward.link[1] >> 32;
     if egress == 0 {
         return Err(Outcome::NoLink);
@@ -89,7 +85,7 @@ static UNFINISHED: Array<u64> = Array::with_max_entries(1 << SOURCE_BITS, 0);
 /// Says whether the source's packet before this one looked unfinished.
 #[inline(always)]
 fn note_checksum(source: &Address, is_unfinished: bool) -> bool {
-    let index = tables::spread(source.ip[0] ^ source.ip[1] ^ source.port, SOURCE_BITS);
+    let index = rule::spread(source.ip[0] ^ source.ip[1] ^ source.port, SOURCE_BITS);
     let Some(entry) = UNFINISHED.get_ptr_mut(index) else { return false };
     // SAFETY: it is a plain word. If another CPU changes it meanwhile, a packet goes to user space.
     let entry = unsafe { &mut *entry };

@@ -2,13 +2,16 @@
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap};
-use tautline_ebpf::rule::{Link, Neighbour, Pending, PendingKey, Tables};
+use tautline_ebpf::rule::{HOST_GROUPS, Link, Neighbour, Pending, PendingKey, Tables, spread};
 
 // The loader sets the sizes.
 #[map]
 static NEIGHBOURS: HashMap<u64, Neighbour> = HashMap::with_max_entries(1, 0);
 #[map]
 static PENDING: HashMap<PendingKey, Pending> = HashMap::with_max_entries(1, 0);
+/// The pending requests of each group of hosts. User space counts them anew at each sweep.
+#[map]
+static REQUESTS: Array<u64> = Array::with_max_entries(HOST_GROUPS, 0);
 
 const RECENT_BITS: u32 = 16;
 
@@ -21,12 +24,6 @@ static RECENT: Array<Recent> = Array::with_max_entries(1 << RECENT_BITS, 0);
 struct Recent {
     copied_at: u64,
     pending: Pending,
-}
-
-/// An index of this many bits, which depends on all of `word`.
-#[inline(always)]
-pub fn spread(word: u64, bits: u32) -> u32 {
-    (word.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - bits)) as u32
 }
 
 #[inline(always)]
@@ -52,6 +49,7 @@ impl Recent {
 pub struct Maps {
     pub now: u64,
     pub sponsor: u64,
+    pub host_share: u64,
     /// The way back to whoever sent the present packet.
     pub arrival: Link,
 }
@@ -113,5 +111,17 @@ impl Tables for Maps {
             recent.copied_at = 0;
         }
         PENDING.insert(pending.key, pending, 0).is_ok()
+    }
+
+    #[inline(always)]
+    fn count_request(&mut self, group: u32) -> bool {
+        let Some(count) = REQUESTS.get_ptr_mut(group) else { return true };
+        // SAFETY: it is a plain word. If another CPU counts meanwhile, the next sweep mends that.
+        let count = unsafe { &mut *count };
+        if *count >= self.host_share {
+            return false;
+        }
+        *count += 1;
+        true
     }
 }

@@ -65,10 +65,12 @@ fn an_edge_gives_up_dead_clients_and_keeps_idle_slow_and_stalled_ones() {
     let idle_publisher = site.publish("--via edge", "/idle|u8|1");
     let dead_publisher = site.publish("--via edge", "/dead|u8|1");
     let mut writer = edge.client(&[]);
-    let mut slow = edge.client(&["/bulk/*"]).mute();
-    let mut stalled = edge.client(&["/bulk/*"]).mute();
-    let mut idle = edge.client(&["/end"]).mute();
-    let _dead = edge.client(&[]).mute();
+    let mut slow = edge.client(&["/bulk/*"]);
+    let mut stalled = edge.client(&["/bulk/*"]);
+    let mut idle = edge.client(&["/end"]);
+    let mut occasional = edge.client(&[]);
+    let mut dead = edge.client(&[]);
+    dead.answer_a_ping();
     let start = Instant::now();
     dead_publisher.signal(Signal::STOP);
     for n in 0..200 {
@@ -96,8 +98,9 @@ fn an_edge_gives_up_dead_clients_and_keeps_idle_slow_and_stalled_ones() {
     });
     slow.succeeds("ping", json!(null));
     stalled.succeeds("ping", json!(null));
+    occasional.succeeds("ping", json!(null));
     assert!(!idle_publisher.has_said("lost the edge"));
-    assert_eq!(edge.process.metric("edge_clients"), 5);
+    assert_eq!(edge.process.metric("edge_clients"), 6);
 }
 
 #[test]

@@ -57,6 +57,10 @@ impl Proxy {
         self.tap.connections.load(SeqCst)
     }
 
+    pub fn bytes_seen(&self) -> usize {
+        self.tap.seen.lock().len()
+    }
+
     pub fn has_seen(&self, text: &str) -> bool {
         self.times_seen(text) > 0
     }

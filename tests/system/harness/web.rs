@@ -1,14 +1,11 @@
 //! Edge nodes, a WebSocket client for them, and a reader of metrics.
 
 use super::{PATIENCE, Process, Site, eventually};
-use parking_lot::Mutex;
-use rustix::net::{SendFlags, send};
 use serde_json::{Value, json};
 use std::collections::VecDeque;
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::sync::{Arc, Once, Weak};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use tungstenite::client::IntoClientRequest;
 use tungstenite::{Message, WebSocket};
 
@@ -84,8 +81,7 @@ impl Node {
         let socket = TcpStream::connect(self.url.split('/').nth(2).unwrap()).unwrap();
         socket.set_nodelay(true).and_then(|()| socket.set_read_timeout(Some(PATIENCE))).unwrap();
         let (socket, _) =
-            tungstenite::client(request, Wire::new(socket)).map_err(|cause| cause.to_string())?;
-        socket.get_ref().keep_alive();
+            tungstenite::client(request, socket).map_err(|cause| cause.to_string())?;
         Ok(WebClient { socket, notices: VecDeque::new(), requests: 0 })
     }
 
@@ -100,66 +96,8 @@ impl Node {
     }
 }
 
-/// A client's connection. A test reads only now and then, and so answers no ping in time. A thread
-/// sends pongs in its place, as the libraries do that read in the background.
-struct Wire(Arc<Shared>);
-
-struct Shared {
-    stream: TcpStream,
-    /// It is locked while a frame is written.
-    sends_pongs: Mutex<bool>,
-}
-
-static WIRES: Mutex<Vec<Weak<Shared>>> = Mutex::new(Vec::new());
-
-fn send_pongs() {
-    loop {
-        std::thread::sleep(Duration::from_secs(3));
-        WIRES.lock().retain(|wire| {
-            let Some(wire) = wire.upgrade() else { return false };
-            if let Some(sends_pongs) = wire.sends_pongs.try_lock()
-                && *sends_pongs
-            {
-                let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
-                let _ = send(&wire.stream, &[0x8a, 0x80, 0, 0, 0, 0], flags);
-            }
-            true
-        });
-    }
-}
-
-impl Wire {
-    fn new(stream: TcpStream) -> Self {
-        Self(Arc::new(Shared { stream, sends_pongs: Mutex::new(true) }))
-    }
-
-    fn keep_alive(&self) {
-        static STARTED: Once = Once::new();
-        STARTED.call_once(|| drop(std::thread::spawn(send_pongs)));
-        WIRES.lock().push(Arc::downgrade(&self.0));
-    }
-}
-
-impl Read for Wire {
-    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
-        (&self.0.stream).read(buffer)
-    }
-}
-
-impl Write for Wire {
-    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-        let _writing = self.0.sends_pongs.lock();
-        (&self.0.stream).write_all(bytes)?;
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> std::io::Result<()> {
-        Ok(())
-    }
-}
-
 pub struct WebClient {
-    socket: WebSocket<Wire>,
+    socket: WebSocket<TcpStream>,
     /// What came while it waited for an acknowledgement.
     notices: VecDeque<Value>,
     requests: u64,
@@ -180,13 +118,13 @@ impl WebClient {
     }
 
     pub fn socket(&self) -> &TcpStream {
-        &self.socket.get_ref().0.stream
+        self.socket.get_ref()
     }
 
-    /// From now on it answers pings only while it reads.
-    pub fn mute(self) -> Self {
-        *self.socket.get_ref().0.sends_pongs.lock() = false;
-        self
+    /// Waits for a ping and answers it at once, as a library does that reads in the background.
+    pub fn answer_a_ping(&mut self) {
+        while !self.socket.read().unwrap().is_ping() {}
+        self.socket.flush().unwrap();
     }
 
     /// Reads until the edge closes the connection.
@@ -204,11 +142,9 @@ impl WebClient {
         let _ = self.socket.send(Message::text(text));
     }
 
-    /// They may end inside a frame, so no pong follows them.
-    pub fn send_bytes(self, bytes: &[u8]) -> Self {
-        let mut client = self.mute();
-        client.socket.get_mut().write_all(bytes).unwrap();
-        client
+    pub fn send_bytes(mut self, bytes: &[u8]) -> Self {
+        self.socket.get_mut().write_all(bytes).unwrap();
+        self
     }
 
     /// `None` once the connection has ended.

@@ -87,10 +87,10 @@ fn the_silent_and_those_who_do_not_log_in_are_closed() {
         let start = Instant::now();
         let stranger = edge.connect(None).unwrap();
         let feed = Raw::feed(&site, &edge.address, 0);
-        let client = edge.client(&[]).mute();
+        let client = edge.client(&[]);
         // Reading the socket itself answers no ping.
         for (socket, seconds) in
-            [(stranger.socket(), 10), (feed.0.socket(), 12), (client.socket(), 12)]
+            [(stranger.socket(), 10), (feed.0.socket(), 12), (client.socket(), 90)]
         {
             socket.set_read_timeout(Some(Duration::from_secs(seconds + 10))).unwrap();
             assert_is_closed(socket);

@@ -2,8 +2,10 @@
 
 use super::control::join;
 use super::{assert_holds, site, within};
+use crate::harness::hosts::on;
 use crate::harness::raw::{Raw, control_terms};
 use crate::harness::{Process, Site, eventually};
+use crate::relay::Lan;
 use rustix::process::Signal;
 use std::net::UdpSocket;
 use std::time::Duration;
@@ -14,8 +16,12 @@ use tautline_protocol::node;
 
 /// A connection to the control plane, and the id of its node with nonce 0.
 fn node(site: &Site) -> (Raw, u64) {
-    let terms = control_terms(site, "");
-    let id = node::id(terms.key.public(), 0);
+    node_of(site, "", 0)
+}
+
+fn node_of(site: &Site, client: &str, nonce: u64) -> (Raw, u64) {
+    let terms = control_terms(site, client);
+    let id = node::id(terms.key.public(), nonce);
     (Raw::dial(&site.control, terms).unwrap(), id)
 }
 
@@ -28,10 +34,15 @@ struct Neighbour {
 impl Neighbour {
     /// Answers the relay's challenge, and says whether it is then sponsored.
     fn introduce(site: &Site) -> (Self, bool) {
-        let (mut control, id) = node(site);
-        let hop = control.ask(Query::Hops(HopRequest::default())).hops.remove(0);
+        Self::introduce_as(site, "", 0, &site.host)
+    }
+
+    fn introduce_as(site: &Site, client: &str, nonce: u64, host: &str) -> (Self, bool) {
+        let (mut control, id) = node_of(site, client, nonce);
+        let request = HopRequest { nonce, ..HopRequest::default() };
+        let hop = control.ask(Query::Hops(request)).hops.remove(0);
         let word = |at: usize| u64::from_ne_bytes(*hop.key[at..].first_chunk().unwrap());
-        let socket = UdpSocket::bind((&*site.host, 0)).unwrap();
+        let socket = UdpSocket::bind((host, 0)).unwrap();
         socket.connect(&hop.address).unwrap();
         socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
         let own = Self { id, key: [word(0), word(8)], socket };
@@ -93,6 +104,38 @@ fn packets_past_the_tables_the_size_and_the_hops_are_dropped_and_counted() {
         assert_eq!(arrived[2], (32, 1232));
         counts(&relay, "forwarded", 3);
     });
+}
+
+#[test]
+#[ignore = "needs root: run `cargo xtask test`"]
+fn one_host_cannot_fill_the_tables_of_a_secure_relay() {
+    for xdp in ["off", "generic"] {
+        let mut site = Site::new(tautline::Driver::Auto);
+        let lan = Lan::new(&mut site, 3, "10.7.0.1");
+        site.append("a.toml", "[relay]\nneighbours = 4\npending = 8");
+        let relay = lan.relay(&site, 1, &format!("--xdp {xdp} --metrics 127.0.0.1:0"));
+        let introduce = |n: usize, nonce| {
+            on(lan.host(n), || Neighbour::introduce_as(&site, "a", nonce, &format!("10.7.0.{n}")))
+        };
+        let [(greedy, true), (_, true), (_, true), (_, false)] =
+            [0, 1, 2, 3].map(|n| introduce(2, n))
+        else {
+            panic!("a host's share is three neighbours")
+        };
+        let (modest, true) = introduce(3, 4) else { panic!("another host has room") };
+
+        let request = |from: &Neighbour, to: &Neighbour, lane| {
+            from.send(Head::new(kind::REQUEST, from.id, to.id, lane, 0), 0);
+        };
+        (0..20).for_each(|lane| request(&greedy, &modest, lane));
+        request(&greedy, &modest, 0);
+        let mut lanes: Vec<_> = (0..7).map(|_| modest.receive().0.lane()).collect();
+        lanes.sort_unstable();
+        assert_eq!(lanes, [0, 0, 1, 2, 3, 4, 5], "a host's share is six requests");
+        request(&modest, &greedy, 0);
+        assert_eq!(greedy.receive().0.requester, modest.id);
+        assert_eq!(relay.has_said("in XDP"), xdp != "off");
+    }
 }
 
 #[test]

@@ -1,7 +1,8 @@
 //! What a publisher or a broker lets strangers, one principal, and all its clients together make it hold.
 
 use super::{assert_holds, deep_wildcard, refusal, site, subscribe, within};
-use crate::broker::{expose, greeted};
+use crate::broker::{converse, expose, greeted};
+use crate::harness::proxy::Proxy;
 use crate::harness::raw::{Raw, encoded};
 use crate::harness::{Process, Site, eventually};
 use rustix::process::Signal;
@@ -116,6 +117,53 @@ fn the_backlogs_of_frozen_subscribers_share_one_total() {
         healthy.prints("/count|u64|1");
         publisher.says("evicted");
         assert!(publisher.kib("VmHWM") < 128 << 10, "16 whole backlogs would take 256 MiB");
+    });
+}
+
+#[test]
+fn subscribers_that_read_are_not_evicted_when_a_burst_exceeds_the_total() {
+    within(1024, || {
+        let (site, _control) = site("publisher = { max_bytes = 2_000_000, flush_timeout = '2s' }");
+        let listen = format!("{}:4100", site.host);
+        let proxy = Proxy::to(&listen);
+        proxy.limit_rate(2 << 20);
+        let options =
+            format!("--config limits.toml --listen {listen} --advertise {}", proxy.address);
+        let mut publisher = site.publish(&options, "/bulk|string|");
+        let subscribers = [(); 2].map(|()| site.spawn("sub /bulk --route tcp"));
+        for subscriber in &subscribers {
+            subscriber.prints("/bulk");
+        }
+        publisher.send(&format!("/bulk|string|{}", "x".repeat(14_000_000)));
+        eventually("the burst is on its way", || proxy.bytes_seen() > 1 << 20);
+        publisher.send("/bulk|string|last");
+        for subscriber in &subscribers {
+            subscriber.prints("/bulk|string|last");
+        }
+        assert!(!publisher.has_said("evicted"));
+    });
+}
+
+#[test]
+fn one_principal_cannot_take_all_the_tunnels_of_a_listener() {
+    within(256, || {
+        let mut site = Site::new(Driver::Auto);
+        let rules = r#"members.broker = "site"
+            rule = [{ path = "/", who = "authenticated", allow = "all" }]"#;
+        site.secure(&["site", "greedy", "modest"], rules);
+        site.append("site.toml", "[publisher]\nmax_subscribers = 4");
+        let _control = site.start_control("--config control.toml");
+        let _broker = site.serve("broker --config site.toml");
+        let _exposed = expose(&site, "--config site.toml");
+        let [(greedy, greedy_door), (_modest, modest_door)] = ["greedy", "modest"]
+            .map(|name| site.serve(&format!("connect /echo --config {name}.toml")));
+
+        let mut tunnels: Vec<_> = std::iter::from_fn(|| greeted(&greedy_door).ok()).collect();
+        assert_eq!(tunnels.len(), 3);
+        greedy.says("share of 3");
+        converse(greeted(&modest_door).unwrap(), "room for me");
+        converse(tunnels.remove(0), "goodbye");
+        eventually("its place is given back", || greeted(&greedy_door).is_ok());
     });
 }
 

@@ -2,7 +2,8 @@
 //!
 //! A ping carries its place in the stream, so the pong says how far the client has read. One that has
 //! much left before a ping cannot answer it soon. For that one it is enough that its host answers,
-//! which the link watches.
+//! which the link watches. The same holds for a script that reads only now and then, and so has
+//! never answered a ping at once.
 
 use super::socket::Socket;
 use crate::route::{LinkId, Links};
@@ -11,9 +12,10 @@ use std::time::{Duration, Instant};
 /// A stream has a ping after this many bytes, but no more often than once in [`PING_SPACING`].
 const PING_BYTES: u64 = 2 << 10;
 const PING_SPACING: Duration = Duration::from_secs(1);
+const PROMPT: Duration = Duration::from_secs(1);
 /// With this much between two pings, a client has much to read.
 const BURST_BYTES: u64 = 8 << 10;
-/// How long a client that has much to read may take none of it.
+/// How long a client that cannot be expected to answer a ping may take nothing.
 const STALL_TIME: Duration = Duration::from_secs(90);
 
 pub(super) struct Pulse {
@@ -23,6 +25,8 @@ pub(super) struct Pulse {
     pinged_at: Instant,
     /// The first ping since it was last heard.
     asked_at: Option<Instant>,
+    /// It answered its last ping promptly.
+    is_attentive: bool,
     /// The places of the last ping, and of the last one that followed a burst.
     ping_place: u64,
     burst_end: u64,
@@ -35,6 +39,7 @@ impl Pulse {
             read_at: now,
             pinged_at: now,
             asked_at: None,
+            is_attentive: false,
             ping_place: 0,
             burst_end: 0,
         }
@@ -42,7 +47,9 @@ impl Pulse {
 
     pub fn note_heard(&mut self, now: Instant) {
         self.heard_at = now;
-        self.asked_at = None;
+        if let Some(asked_at) = self.asked_at.take() {
+            self.is_attentive = now <= asked_at + PROMPT;
+        }
     }
 
     pub fn note_read(&mut self, now: Instant) {
@@ -88,7 +95,7 @@ impl Pulse {
         if now < self.heard_at + silence {
             return None;
         }
-        if !is_paused && socket.confirmed() >= self.burst_end {
+        if self.is_attentive && !is_paused && socket.confirmed() >= self.burst_end {
             // If the edge itself has stood still, the client has not had its time yet.
             let has_had_time = self.asked_at.is_some_and(|at| at + silence / 2 <= now);
             return has_had_time.then(|| format!("it answered no ping for {silence:?}"));

@@ -1,6 +1,7 @@
 //! What sessions may make a publisher hold: little before they show a grant, and a share after that.
 
 use super::Shard;
+use super::session::Session;
 use crate::route::LinkId;
 use tautline_identity::quota::{Hold, Quota};
 use tautline_identity::settings::Settings;
@@ -48,16 +49,15 @@ pub(super) struct Allowance {
 impl Shard {
     pub(super) fn wait_for_grant(&mut self, link: LinkId) {
         self.strangers.push_back(link);
-        while let Some(&oldest) = self.strangers.front() {
-            let is_waiting = self.sessions.get(oldest).is_some_and(|own| own.lacks_grant());
-            if is_waiting && self.strangers.len() <= MAX_STRANGERS {
-                return;
-            }
-            self.strangers.pop_front();
-            if is_waiting {
-                let reason = "too many sessions have yet to present a grant";
-                self.refuse(oldest, Refusal::new(Code::Limit, reason));
-            }
+        if self.strangers.len() <= MAX_STRANGERS {
+            return;
+        }
+        self.strangers.retain(|&link| self.sessions.get(link).is_some_and(Session::lacks_grant));
+        if self.strangers.len() > MAX_STRANGERS
+            && let Some(oldest) = self.strangers.pop_front()
+        {
+            let reason = "too many sessions have yet to present a grant";
+            self.refuse(oldest, Refusal::new(Code::Limit, reason));
         }
     }
 
@@ -97,6 +97,10 @@ impl Shard {
             session.requested_bytes() / STEP_BYTES * STEP_BYTES
         };
         let Err(cause) = session.allowance.bytes.resize(bytes) else { return true };
+        if session.held.iter().next().is_some() {
+            tracing::warn!(subscriber = %session.client, "evicted a subscriber that holds too much");
+            self.common.count_evictions(1);
+        }
         let reason = format!("the publisher's subscribers hold too many bytes: {cause}");
         self.refuse(link, Refusal::new(Code::Limit, reason));
         false

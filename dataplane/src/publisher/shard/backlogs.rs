@@ -89,7 +89,14 @@ impl Backlogs {
     }
 
     pub fn note_drained(&mut self, link: LinkId, backlog: usize) {
-        if self.full.is_empty() || backlog >= self.limit {
+        if self.full.is_empty() {
+            return;
+        }
+        if backlog >= self.limit {
+            // It is full only because the total is, so it gets its time for as long as it drains.
+            if let Some(Some(stall)) = self.full.get(link).filter(|_| backlog < self.configured) {
+                stall.restart();
+            }
             return;
         }
         self.largest = self.largest.max(backlog);
@@ -122,19 +129,26 @@ impl Backlogs {
         (may_exceed || self.limit < self.configured) && self.recount_at.is_none_or(|at| at <= now)
     }
 
-    /// Sets the limit by how many of these backlogs lag.
+    /// While these backlogs exceed the total, those that lag get equal parts of it as their limit.
     #[cold]
     fn recount(&mut self, backlogs: &[(LinkId, usize)], now: Instant) {
         self.recount_at = Some(now + RECOUNT_INTERVAL);
-        let lagging = backlogs.iter().filter(|(_, backlog)| *backlog >= LAGGING_BYTES).count();
-        let limit = (self.total / lagging.max(1)).max(LAGGING_BYTES).min(self.configured);
+        let lengths = || backlogs.iter().map(|&(_, backlog)| backlog);
+        let lagging = lengths().filter(|&backlog| backlog >= LAGGING_BYTES).count();
+        let limit = if lengths().sum::<usize>() > self.total {
+            (self.total / lagging.max(1)).max(LAGGING_BYTES).min(self.configured)
+        } else {
+            self.configured
+        };
         if std::mem::replace(&mut self.limit, limit) == limit {
             return;
         }
         self.largest = 0;
         for &(link, backlog) in backlogs {
             self.note(link, backlog);
-            self.note_drained(link, backlog);
+            if backlog < limit {
+                self.note_drained(link, backlog);
+            }
         }
     }
 
