@@ -42,6 +42,8 @@ pub(super) struct Feed {
     address: SocketAddr,
     /// Those that it has yet to answer.
     pub writes: AHashSet<WriteId>,
+    /// What those count as.
+    pub write_bytes: usize,
     /// The part of a message that has arrived.
     partial: Meter,
     /// For each of its ids, the index of the origin's entry, which is never 0.
@@ -63,6 +65,7 @@ impl Feed {
             standing: Standing::new(totals, now),
             address,
             writes: AHashSet::new(),
+            write_bytes: 0,
             partial: totals.strangers.meter(None),
             bindings: Paged::default(),
             highest_id: 0,

@@ -98,6 +98,8 @@ pub(super) struct Totals {
     pub backlogs: Total,
     pub owed: Total,
     pub writes: Total,
+    /// The part of those that one feed may leave unanswered, so that writes to the others go on.
+    pub feed_writes: usize,
     pub listings: Total,
     pub subscriptions: Total,
     pub patterns: Total,
@@ -123,6 +125,7 @@ impl Totals {
             backlogs: buffers("messages on their way out take more than edge.max_buffer_bytes"),
             owed: buffers("the changes that were left out take more than edge.max_buffer_bytes"),
             writes: total(edge.max_buffer_bytes, 1, "too many writes for edge.max_buffer_bytes"),
+            feed_writes: edge.max_buffer_bytes / 8,
             listings: total(MAX_LISTINGS, 1, "too many listings at once"),
             subscriptions: total(edge.max_subscription_bytes, 1, subscriptions),
             patterns: total(super::interests::MAX_PATTERN_BYTES, 1, subscriptions),

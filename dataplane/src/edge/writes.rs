@@ -44,7 +44,7 @@ struct Passed {
     /// Absent if it went to a feed.
     upstream: Option<Pending<Value>>,
     is_overdue: bool,
-    _meter: Meter,
+    meter: Meter,
 }
 
 #[derive(Default)]
@@ -82,7 +82,7 @@ impl Node {
             Err(cause) => return self.reply_to(writer, Err(cause)),
         };
         let is_for_feed = matches!(writer, Writer::Origin(_));
-        let passed = Passed { writer, upstream: None, is_overdue: false, _meter: meter };
+        let passed = Passed { writer, upstream: None, is_overdue: false, meter };
         let id = self.writes.passed.insert(passed);
         self.writes.deadlines.push_back((now + OVERDUE_AFTER, id));
         self.links.tick_at(now + OVERDUE_AFTER);
@@ -122,11 +122,13 @@ impl Node {
             let cause = "its publisher does not accept writes to it";
             return Err(Error::new(ErrorKind::Denied, cause));
         };
-        let writes = &mut self.feeds[feed].writes;
-        if writes.len() >= MAX_PASSED_ON || self.links.backlog(feed) >= MAX_UNSENT_BYTES {
+        let Feed { writes, write_bytes, .. } = &mut self.feeds[feed];
+        let is_owed_much = writes.len() >= MAX_PASSED_ON || *write_bytes >= self.totals.feed_writes;
+        if is_owed_much || self.links.backlog(feed) >= MAX_UNSENT_BYTES {
             return Err(too_many_writes());
         }
         writes.insert(id);
+        *write_bytes += self.writes.passed[id].meter.amount();
         let write = Write { request: id.data().as_ffi(), path: path.to_string(), value };
         self.links.send(feed, &ToPublisher::from(Ask::Write(write)));
         Ok(())
@@ -137,6 +139,7 @@ impl Node {
         if !self.feeds[feed].writes.remove(&id) {
             return;
         }
+        self.feeds[feed].write_bytes -= self.writes.passed[id].meter.amount();
         let reply = match answer.refusal {
             Some(refusal) => Err(refusal.into()),
             None => {

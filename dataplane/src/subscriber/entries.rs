@@ -60,10 +60,10 @@ impl Entries {
     }
 
     /// Has no value of a slot's path delivered that comes before `stamp`.
-    pub fn set_floor(&mut self, slot: u32, stamp: Stamp, now: Instant) {
+    pub fn set_floor(&mut self, slot: u32, stamp: Stamp, source: SourceId, now: Instant) {
         if stamp.is_present() && self.floors.len() < self.limit {
             let path = self.at(slot).path.clone();
-            self.floors.set(path, stamp, now);
+            self.floors.set(path, stamp, source, now);
         }
     }
 

@@ -165,7 +165,8 @@ impl State {
             && source.is_edge()
             && (mode == Mode::Deliver || source.intake.lock().decoder.is_catching_up(wire_id));
         let path = may_have_floor.then(|| self.entries.at(slot).path.clone());
-        let Some(floor) = path.and_then(|path| self.entries.floors.get(&path, now)) else {
+        let floor = path.and_then(|path| self.entries.floors.get(&path, now));
+        let Some(floor) = floor.filter(|floor| floor.source != id) else {
             return source.intake.change(|decoder| decoder.bind(wire_id, slot, mode));
         };
         source.intake.change(|decoder| decoder.bind_with_floor(wire_id, slot, floor.stamp));
@@ -196,9 +197,16 @@ impl State {
     fn unbind(&mut self, id: SourceId, wire_id: u32, loss: &Loss, now: Instant) -> Result<()> {
         let intake = &self.sources[id].intake;
         let was_catching_up = intake.lock().decoder.is_catching_up(wire_id);
+        // An edge that is leaving reports its gaps before it closes.
+        let floor = match loss {
+            Loss::BrokenUpstream => intake.lock().decoder.last(wire_id).map(|(_, stamp)| stamp),
+            _ => None,
+        };
         let slot = intake.change(|decoder| decoder.unbind(wire_id)).ok_or(UNANNOUNCED)?;
         if was_catching_up {
             self.keep_quiet_about(slot);
+        } else if let Some(stamp) = floor {
+            self.entries.set_floor(slot, stamp, id, now);
         } else if self.entries.floors.len() > 0 && self.entries.at(slot).active == Some(id) {
             let path = self.entries.at(slot).path.clone();
             self.entries.floors.remove(&path);

@@ -312,7 +312,7 @@ impl State {
             if decoder.is_catching_up(wire_id) {
                 self.keep_quiet_about(slot);
             } else if is_edge && let Some((_, stamp)) = decoder.last(wire_id) {
-                self.entries.set_floor(slot, stamp, now);
+                self.entries.set_floor(slot, stamp, id, now);
             }
             self.lose(id, slot, &loss);
         }

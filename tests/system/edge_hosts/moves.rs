@@ -8,14 +8,24 @@ use std::net::TcpListener;
 
 #[test]
 fn a_value_does_not_go_backwards_at_an_edge_that_is_behind() {
+    move_to_an_edge_that_is_behind(false);
+}
+
+#[test]
+fn nor_does_it_when_the_gap_comes_before_the_move() {
+    move_to_an_edge_that_is_behind(true);
+}
+
+fn move_to_an_edge_that_is_behind(has_gap_first: bool) {
     let (site, _control) = site();
+    site.write("impatient.toml", "subscriber.silence = '3s'");
     let valve = Valve::new();
     let listen = TcpListener::bind((&*site.host, 0)).unwrap().local_addr().unwrap();
     valve.lead_to(&listen.to_string());
     site.write("remote.toml", "publisher.shm = false");
     let options = format!("--listen {listen} --advertise {} --config remote.toml", valve.address);
     let mut publisher = site.spawn(&format!("pub {options}")).sending("/a|u8|1\n/z|u8|0");
-    let ahead = site.edge("");
+    let ahead = site.edge(if has_gap_first { "--config impatient.toml" } else { "" });
     let subscriber = site.spawn("sub /* --route edge");
     subscriber.prints("/z|u8|0");
     let behind = site.edge("");
@@ -26,6 +36,10 @@ fn a_value_does_not_go_backwards_at_an_edge_that_is_behind() {
     publisher.send("/a|u8|2\n/a|u8|3");
     subscriber.prints("/a|u8|3");
     assert_eq!(behind.client(&["/*"]).notice(), "notify /a 1");
+    if has_gap_first {
+        valve.close(0);
+        subscriber.says("gap in /a");
+    }
     drop(ahead);
     let lines_of = |path: &str| {
         let lines = subscriber.out.lock();

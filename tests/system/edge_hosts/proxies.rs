@@ -8,6 +8,7 @@ use xtask::shell::{command, project};
 
 const UPGRADE: &str = "proxy_http_version 1.1; proxy_set_header Upgrade $http_upgrade; \
                        proxy_set_header Connection upgrade;";
+const FORWARDED: &str = "proxy_set_header X-Forwarded-Host $http_host;";
 
 fn documented_location() -> String {
     let manual = std::fs::read_to_string(project().join("docs/edge.md")).unwrap();
@@ -19,11 +20,12 @@ fn documented_location() -> String {
 #[ignore = "needs nginx and Chromium: run `cargo xtask test`"]
 fn the_page_works_under_a_prefix_with_the_usual_configurations() {
     let (site, _control) = site();
-    let edge = site.edge("");
     let _publisher = site.publish("", "/greeting|string|hello");
     make_certificate(&site, "proxy");
     let listeners = [(); 2].map(|()| TcpListener::bind((&*site.host, 0)).unwrap());
     let [plain, secure] = listeners.map(|listener| listener.local_addr().unwrap());
+    // One location below tells the edge nothing of the host.
+    let edge = site.edge(&format!("--origin http://{plain}"));
     let upstream = edge.url.split('/').nth(2).unwrap();
     let documented = documented_location().replace("127.0.0.1:8080", upstream);
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
@@ -35,8 +37,8 @@ fn the_page_works_under_a_prefix_with_the_usual_configurations() {
             ssl_certificate edge.pem; ssl_certificate_key edge.key;
             location / {{ return 404; }}
             {documented}
-            location /bare {{ proxy_pass http://{upstream}/; {UPGRADE} }}
-            location /kept {{ proxy_pass http://{upstream}; {UPGRADE} proxy_set_header Host $host; }}
+            location /bare {{ proxy_pass http://{upstream}/; {UPGRADE} {FORWARDED} }}
+            location /kept {{ proxy_pass http://{upstream}; {UPGRADE} proxy_set_header Host $http_host; }}
             location ~ ^/a/b/(.*) {{ proxy_pass http://{upstream}/$1; {UPGRADE} }}
         }} }}"
     );

@@ -70,7 +70,7 @@ fn an_edge_gives_up_dead_clients_and_keeps_idle_slow_and_stalled_ones() {
     let mut idle = edge.client(&["/end"]);
     let mut occasional = edge.client(&[]);
     let mut dead = edge.client(&[]);
-    dead.answer_a_ping();
+    dead.answer_pings();
     let start = Instant::now();
     dead_publisher.signal(Signal::STOP);
     for n in 0..200 {

@@ -6,6 +6,7 @@ use crate::harness::web::Node;
 use rustix::process::Signal;
 use serde_json::json;
 use std::io::{Read, Write};
+use std::time::{Duration, Instant};
 
 const OPENING: &str = "GET / HTTP/1.1\r\nHost: localhost\r\nUpgrade: WebSocket\r\n\
     Connection: keep-alive, Upgrade\r\nSec-WebSocket-Version: 13\r\n\
@@ -56,22 +57,19 @@ fn only_a_proper_opening_handshake_is_answered_with_101() {
 }
 
 #[test]
-fn a_ticket_lets_in_only_the_origin_that_fetched_it() {
+fn behind_a_proxy_only_the_host_that_the_browser_asked_for_is_the_own_origin() {
     let (site, _control) = site();
     let edge = site.edge("");
-    let ask = |text: String| {
-        let bytes = [text.as_bytes(), &frame(0x88, b"")].concat();
-        String::from_utf8_lossy(&exchange(&edge, &bytes)).into_owned()
-    };
-    let fetch =
-        |more| ask(format!("GET /ticket HTTP/1.1\r\nReferer: https://a.example/\r\n{more}\r\n"));
-    assert!(fetch("Origin: https://a.example\r\n").starts_with("HTTP/1.1 404"));
-    let answer = fetch("");
-    let (_, ticket) = answer.split_once("\r\n\r\n").unwrap();
-    for (origin, status) in [("https://a.example", 101), ("https://b.example", 403)] {
-        let headers =
-            format!("\r\nOrigin: {origin}\r\nSec-WebSocket-Protocol: ticket.{ticket}\r\n\r\n");
-        let answer = ask(OPENING.replace("\r\n\r\n", &headers));
+    for (origin, forwarded, status) in [
+        ("https://a.example", "X-Forwarded-Host: a.example\r\n", 101),
+        ("https://b.example", "X-Forwarded-Host: a.example\r\n", 403),
+        ("http://a.example", "X-Forwarded-Host: a.example\r\n", 403),
+        ("https://a.example", "", 403),
+    ] {
+        let request =
+            OPENING.replace("\r\n\r\n", &format!("\r\nOrigin: {origin}\r\n{forwarded}\r\n"));
+        let answer = exchange(&edge, &[request.as_bytes(), &frame(0x88, b"")].concat());
+        let answer = String::from_utf8_lossy(&answer);
         assert!(answer.starts_with(&format!("HTTP/1.1 {status}")), "{answer}");
     }
 }
@@ -113,12 +111,26 @@ fn a_client_that_breaks_a_rule_of_the_edge_is_closed_with_1008() {
     let (site, _control) = site();
     site.write("edge.toml", "edge.client_silence = '2s'");
     let edge = site.edge("--config edge.toml");
-    let mut socket = connect(edge.url.split('/').nth(2).unwrap());
-    socket.write_all(OPENING.as_bytes()).unwrap();
+    let mut client = edge.client(&[]);
+    client.answer_pings();
     let mut answer = Vec::new();
-    socket.read_to_end(&mut answer).unwrap();
+    client.socket().read_to_end(&mut answer).unwrap();
     let reason = b"\x03\xf0it answered no ping for 2s";
     assert!(answer.ends_with(reason), "{answer:?}");
+}
+
+#[test]
+fn a_script_that_only_reads_its_acknowledgements_may_pause() {
+    let (site, _control) = site();
+    site.write("edge.toml", "edge.client_silence = '2s'");
+    let edge = site.edge("--config edge.toml");
+    let mut script = edge.client(&[]);
+    let start = Instant::now();
+    while start.elapsed() < Duration::from_secs(3) {
+        script.publish("/a", 1);
+    }
+    std::thread::sleep(Duration::from_secs(4));
+    script.publish("/a", 2);
 }
 
 #[test]

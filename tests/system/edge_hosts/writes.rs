@@ -51,3 +51,27 @@ fn unanswered_writes_to_one_publisher_hold_up_none_to_another() {
         assert_eq!(web.read().unwrap()["payload"]["data"], 2);
     }
 }
+
+#[test]
+fn large_unanswered_writes_to_one_publisher_leave_room_for_those_to_another() {
+    let (site, _control) = site();
+    site.write("edge.toml", "edge.max_buffer_bytes = 8_000_000");
+    let edge = site.edge("--config edge.toml");
+    let _healthy = site.publish("--via edge", "WRITE|/healthy\n/healthy|u8|0");
+    let stuck = Publisher::new(&site.config().via(Route::Edge)).unwrap();
+    let path = stuck.publish("/stuck", 0u8).unwrap();
+    path.accept_writes(true);
+    eventually("it is published", || site.run("ls /stuck").code == Some(0));
+
+    let mut web = edge.client(&[]);
+    let write = |address| json!({ "address": address, "data": "x".repeat(400_000) });
+    let mut held = Vec::new();
+    for _ in 0..3 {
+        web.request("write", json!({}), write("/stuck"));
+        held.push(stuck.recv_timeout(PATIENCE).unwrap());
+    }
+    for _ in 0..20 {
+        web.fails("write", write("/stuck"), "too many writes");
+    }
+    web.succeeds("write", write("/healthy"));
+}

@@ -121,10 +121,12 @@ impl WebClient {
         self.socket.get_ref()
     }
 
-    /// Waits for a ping and answers it at once, as a library does that reads in the background.
-    pub fn answer_a_ping(&mut self) {
-        while !self.socket.read().unwrap().is_ping() {}
-        self.socket.flush().unwrap();
+    /// Answers three pings at once, as a library does that reads in the background.
+    pub fn answer_pings(&mut self) {
+        for _ in 0..3 {
+            while !self.socket.read().unwrap().is_ping() {}
+            self.socket.flush().unwrap();
+        }
     }
 
     /// Reads until the edge closes the connection.

@@ -2,14 +2,11 @@
 //!
 //! A proxy may leave its prefix on the path, so only the last segment counts.
 
-use super::origins::{Claim, Tickets};
-use std::fmt::Write;
+use super::origins::Claim;
 use tautline_protocol::printable::Printable;
 
 const REQUEST_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 100;
-/// The page offers its ticket as a subprotocol, since a browser lets it set no other header.
-const TICKET_PROTOCOL: &str = "ticket.";
 const PAGE: &str = include_str!("page/index.html");
 const POLICY: &str = "default-src 'none'; \
     script-src 'self' 'sha256-uQh7biD8tbjUdvRIgbxapsS3DMjjkRD8b5lM7UYNlsY='; \
@@ -18,7 +15,6 @@ const POLICY: &str = "default-src 'none'; \
 /// What decides whether a page may connect.
 pub(super) struct Rules<'a> {
     pub origins: &'a [String],
-    pub tickets: &'a Tickets,
     pub has_tls: bool,
 }
 
@@ -108,25 +104,18 @@ pub(super) fn answer(input: &[u8], rules: &Rules<'_>) -> Option<Response> {
     } else if request.means_websocket() {
         upgrade(&request, length, rules)
     } else {
-        serve_file(&request, rules)
+        serve_file(&request)
     })
 }
 
-fn serve_file(request: &Request<'_>, rules: &Rules<'_>) -> Response {
+fn serve_file(request: &Request<'_>) -> Response {
     let target = request.0.path.unwrap_or_default();
     let path = target.split('?').next().unwrap_or_default();
     let is_navigation = request.lists("accept", "text/html");
-    let ticket;
     let file = match path.rsplit('/').next().unwrap_or_default() {
         "" | "index.html" => Some(("text/html", PAGE)),
         "page.css" => Some(("text/css", include_str!("page/page.css"))),
         "page.js" => Some(("text/javascript", include_str!("page/page.js"))),
-        // Another origin's request names that origin. A proxy could let it read the answer.
-        "ticket" if request.header("origin").is_none() => {
-            let page = request.header("referer").unwrap_or_default();
-            ticket = rules.tickets.for_origin(page.trim_end_matches('/'));
-            Some(("text/plain", &*ticket))
-        }
         // A prefix without its slash, which the page adds.
         name if is_navigation && !name.contains('.') => Some(("text/html", PAGE)),
         _ => None,
@@ -165,24 +154,22 @@ fn upgrade(request: &Request<'_>, length: usize, rules: &Rules<'_>) -> Response 
     let Some(key) = request.key() else {
         return bad_request("a WebSocket needs one `Sec-WebSocket-Key` of 16 bytes in base64");
     };
-    let mut protocols = request.items("sec-websocket-protocol");
-    let ticket = protocols.find_map(|protocol| protocol.strip_prefix(TICKET_PROTOCOL));
     if let Some(origin) = request.header("origin") {
-        let has_ticket = ticket.is_some_and(|ticket| ticket == rules.tickets.for_origin(origin));
-        let claim = Claim { origin, host, has_ticket };
+        // A page cannot set this header, so it comes from a proxy.
+        let host = request.items("x-forwarded-host").next().unwrap_or(host);
+        let claim = Claim { origin, host };
         if !claim.is_allowed(rules.has_tls, rules.origins) {
             let origin = Printable(&origin[..origin.floor_char_boundary(256)]);
-            let reason = format!("the origin {origin} may not connect; list it under edge.origins");
+            let reason = format!(
+                "the origin {origin} may not connect; list it under edge.origins, or have the proxy pass `Host` on"
+            );
             return refusal("403 Forbidden", "", &reason);
         }
     }
     let accept = tungstenite::handshake::derive_accept_key(key.as_bytes());
-    let mut text = format!(
+    let text = format!(
         "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\
-         Sec-WebSocket-Accept: {accept}\r\n"
+         Sec-WebSocket-Accept: {accept}\r\n\r\n"
     );
-    if let Some(ticket) = ticket {
-        let _ = write!(text, "Sec-WebSocket-Protocol: {TICKET_PROTOCOL}{ticket}\r\n");
-    }
-    Response { text: text + "\r\n", verdict: Verdict::Upgraded(length) }
+    Response { text, verdict: Verdict::Upgraded(length) }
 }

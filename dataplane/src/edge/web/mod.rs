@@ -129,18 +129,10 @@ impl Web {
     ) -> Result<Self> {
         let tls = load_tls(settings)?;
         let cores = if settings.websocket.is_some() { reactor.doorbells() } else { &[] };
-        let tickets = origins::Tickets::new();
         let mut queues = Vec::new();
         for core in 0..cores.len() {
             let ids = owed::NoticeIds::new(node, core, cores.len());
-            let worker = Worker::new(
-                settings,
-                tls.clone(),
-                tickets.clone(),
-                totals.clone(),
-                ids,
-                mailbox.clone(),
-            );
+            let worker = Worker::new(settings, tls.clone(), totals.clone(), ids, mailbox.clone());
             let taken = worker.taken.clone();
             let worker = Hub::start_on(&cores[core..=core], worker);
             queues.push(Queue::new(worker, taken, core > 0));

@@ -25,8 +25,12 @@ pub(super) struct Pulse {
     pinged_at: Instant,
     /// The first ping since it was last heard.
     asked_at: Option<Instant>,
-    /// It answered its last ping promptly.
+    /// It answered its last ping promptly, and not merely while it waited for an acknowledgement.
     is_attentive: bool,
+    /// The place and the time of the oldest ping that it has not answered.
+    unanswered: Option<(u64, Instant)>,
+    /// How many messages it had sent by its last answer.
+    messages: u64,
     /// The places of the last ping, and of the last one that followed a burst.
     ping_place: u64,
     burst_end: u64,
@@ -40,6 +44,8 @@ impl Pulse {
             pinged_at: now,
             asked_at: None,
             is_attentive: false,
+            unanswered: None,
+            messages: 0,
             ping_place: 0,
             burst_end: 0,
         }
@@ -47,9 +53,7 @@ impl Pulse {
 
     pub fn note_heard(&mut self, now: Instant) {
         self.heard_at = now;
-        if let Some(asked_at) = self.asked_at.take() {
-            self.is_attentive = now <= asked_at + PROMPT;
-        }
+        self.asked_at = None;
     }
 
     pub fn note_read(&mut self, now: Instant) {
@@ -63,6 +67,10 @@ impl Pulse {
         silence: Duration,
         now: Instant,
     ) {
+        if let Some((_, at)) = self.unanswered.take_if(|(place, _)| socket.confirmed() >= *place) {
+            self.is_attentive = self.heard_at <= at + PROMPT && self.messages == socket.messages;
+            self.messages = socket.messages;
+        }
         let bytes = socket.sent() - self.ping_place;
         let is_quiet = self.heard_at.max(self.pinged_at) + silence / 4 <= now;
         let is_streaming = bytes >= PING_BYTES && self.pinged_at + PING_SPACING <= now;
@@ -73,6 +81,7 @@ impl Pulse {
         self.pinged_at = now;
         self.asked_at.get_or_insert(now);
         self.ping_place = socket.sent();
+        self.unanswered.get_or_insert((self.ping_place, now));
         if bytes >= BURST_BYTES {
             self.burst_end = self.ping_place;
         }

@@ -83,6 +83,8 @@ pub(super) struct Socket {
     /// The bytes of all the messages that it was sent, and of those that its pongs show it to have read.
     sent: u64,
     confirmed: u64,
+    /// How many messages it has read.
+    pub messages: u64,
 }
 
 fn parser(pipe: Pipe) -> WebSocket<Pipe> {
@@ -103,6 +105,7 @@ impl Socket {
             is_upgraded: false,
             sent: 0,
             confirmed: 0,
+            messages: 0,
         }
     }
 
@@ -187,6 +190,7 @@ impl Socket {
         let read = self.read_message();
         self.flush(links);
         if let Ok(Some(message)) = &read {
+            self.messages += 1;
             self.frames.get_mut().parsed = 0;
             if message.len() >= LONG_MESSAGE_BYTES {
                 self.frames = parser(std::mem::take(self.frames.get_mut()));

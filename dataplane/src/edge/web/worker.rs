@@ -4,7 +4,6 @@ use super::closing::Closing;
 use super::connection::Connection;
 use super::exchange::{Command, Report, ToWorker, WebId};
 use super::http::Rules;
-use super::origins::Tickets;
 use super::owed::{NoticeIds, Recipients};
 use super::pulse::Pulse;
 use super::queue::WAKE_BYTES;
@@ -42,7 +41,6 @@ pub(super) struct Worker {
     pub links: Links,
     pub settings: settings::Edge,
     tls: Option<Arc<rustls::ServerConfig>>,
-    tickets: Tickets,
     totals: Totals,
     pub clients: SecondaryMap<WebId, Box<Connection>>,
     by_link: SecondaryMap<LinkId, WebId>,
@@ -73,7 +71,6 @@ impl Worker {
     pub fn new(
         settings: &settings::Edge,
         tls: Option<Arc<rustls::ServerConfig>>,
-        tickets: Tickets,
         totals: Totals,
         notice_ids: NoticeIds,
         node: Mailbox,
@@ -82,7 +79,6 @@ impl Worker {
             links: Links::new(1),
             settings: settings.clone(),
             tls,
-            tickets,
             totals,
             clients: SecondaryMap::new(),
             by_link: SecondaryMap::new(),
@@ -309,11 +305,7 @@ impl Role for Worker {
         let Some(&id) = self.by_link.get(link) else { return Ok(plaintext.len()) };
         let client = &mut self.clients[id];
         client.pulse.note_heard(now);
-        let rules = Rules {
-            origins: &self.settings.origins.0,
-            tickets: &self.tickets,
-            has_tls: self.tls.is_some(),
-        };
+        let rules = Rules { origins: &self.settings.origins.0, has_tls: self.tls.is_some() };
         match client.socket.feed(plaintext, &rules, &mut self.links) {
             Ok(()) => self.read(id),
             Err(closing) => self.close(id, &closing, Report::Ended),

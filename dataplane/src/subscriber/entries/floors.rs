@@ -4,6 +4,7 @@
 //! for a while as its *floor*, and that publisher's values from before it are passed over.
 
 use crate::Path;
+use crate::subscriber::source::SourceId;
 use ahash::AHashMap;
 use std::time::{Duration, Instant};
 use tautline_protocol::stamp::Stamp;
@@ -16,6 +17,8 @@ const LIFETIME: Duration = Duration::from_secs(15);
 pub(in crate::subscriber) struct Floor {
     pub stamp: Stamp,
     pub until: Instant,
+    /// The edge that delivered the value. What it says next is current, whatever its stamp.
+    pub source: SourceId,
 }
 
 #[derive(Default)]
@@ -30,9 +33,9 @@ impl Floors {
         self.by_path.len()
     }
 
-    pub fn set(&mut self, path: Path, stamp: Stamp, now: Instant) {
+    pub fn set(&mut self, path: Path, stamp: Stamp, source: SourceId, now: Instant) {
         let until = now + LIFETIME;
-        self.by_path.insert(path, Floor { stamp, until });
+        self.by_path.insert(path, Floor { stamp, until, source });
         self.expiry.get_or_insert(until);
     }
 

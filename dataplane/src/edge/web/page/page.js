@@ -182,18 +182,14 @@ function loggedIn({ status, token, user, reason }) {
 let credentials = null;
 
 /** Addresses are relative to the page, which a proxy may serve under a prefix. */
-async function connect() {
+function connect() {
   connection?.abort();
   connection = new AbortController();
   const { signal } = connection;
   askedAt = performance.now();
-  // The ticket shows that this is the edge's own page, even if a proxy hides the host's name.
-  const answer = await fetch("ticket", { signal, cache: "no-store", referrerPolicy: "origin" }).catch(() => null);
-  const ticket = answer?.ok ? await answer.text().catch(() => "") : "";
-  if (signal.aborted) return;
   const url = new URL(".", location.href);
   url.protocol = location.protocol === "https:" ? "wss:" : "ws:";
-  const own = new WebSocket(url, /^\w+$/.test(ticket) ? [`ticket.${ticket}`] : []);
+  const own = new WebSocket(url);
   socket = own;
   signal.addEventListener("abort", () => own.close());
   own.addEventListener("open", logIn, { signal });
