@@ -32,7 +32,7 @@ on_both_drivers! {
         assert!(registered.wait().unwrap_err().to_string().contains("already given"));
     }
 
-    fn a_subscriber_that_drains_is_not_evicted_for_a_thread_that_lost_the_race_for_room(site) {
+    fn a_slow_subscriber_is_not_evicted_by_several_flushing_threads(site) {
         site.route = Some(Route::Tcp);
         let _control = site.start_control("");
         let config = site.config().flush_timeout(Duration::from_secs(2));

@@ -302,6 +302,32 @@ impl Wait {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::{Config, Reactor};
+
+    #[test]
+    fn a_flush_whose_room_another_thread_has_taken_evicts_nobody() {
+        const TIMEOUT: Duration = Duration::from_millis(50);
+        let config = Config::default().control("127.0.0.1:1");
+        let reactor = Reactor::inline(&config).unwrap();
+        let cores = Cores::start(&config.0, &reactor, Default::default(), false).unwrap();
+        let stall = Stall::new(LinkId::default(), Arc::default());
+        cores.common.progress[0].stalls.store(Arc::new(vec![stall.clone()]));
+        cores.common.stalls.store(1, SeqCst);
+        let evictions_when = |meanwhile: &dyn Fn()| {
+            let mut wait = Wait::new(TIMEOUT);
+            assert!(matches!(wait.poll(&cores, &|_, _| true, None), Room::RetryAt(_)));
+            std::thread::sleep(TIMEOUT);
+            meanwhile();
+            assert!(matches!(wait.poll(&cores, &|_, _| true, None), Room::Until(_)));
+            wait.evicted
+        };
+        let drains_and_is_refilled = || {
+            stall.is_below_limit.store(true, SeqCst);
+            stall.note_full();
+        };
+        assert_eq!(evictions_when(&drains_and_is_refilled), 0);
+        assert_eq!(evictions_when(&|| {}), 1);
+    }
 
     #[test]
     fn a_pause_of_the_whole_process_is_no_standstill_of_a_core() {
