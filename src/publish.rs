@@ -31,7 +31,7 @@ pub struct Args {
     /// The type of VALUE. Without it, VALUE is read as JSON or else as a string
     #[arg(long = "type", value_name = "TYPE", requires = "value")]
     kind: Option<Type>,
-    /// At the end of the input, deliver it to the current subscribers and exit; with 1 if any missed some
+    /// At the end of the input, deliver it to the current subscribers and exit; with 1 if it evicted any
     #[arg(long)]
     exit: bool,
     #[command(flatten)]

@@ -14,11 +14,16 @@ pub struct Place {
     /// Where to listen; port 0 picks one [default: loopback, on the role's own port]
     #[arg(long, value_name = "ADDR")]
     listen: Option<SocketAddr>,
-    /// The address at which others reach this server, if it is not the one listened on
-    #[arg(long, value_name = "ADDR")]
+    /// The IP address and port at which others reach this server, behind NAT
+    #[arg(long, value_name = "ADDR", value_parser = numeric_address)]
     advertise: Option<SocketAddr>,
     #[command(flatten)]
     metrics: Metrics,
+}
+
+fn numeric_address(text: &str) -> Result<SocketAddr, &'static str> {
+    text.parse().or(Err("a server advertises an IP address and a port, such as 10.0.0.1:4747; \
+         without this option it follows its host's address"))
 }
 
 impl Place {

@@ -2,24 +2,22 @@
 
 use crate::harness::raw::Raw;
 use crate::harness::{PATIENCE, Site, events_until, eventually};
+use crate::kernels::evict_a_frozen_subscriber;
 use rustix::process::Signal;
 use std::time::{Duration, Instant};
 use tautline::{Driver, ErrorKind, Event, Publisher, Route, Subscriber};
 use tautline_protocol::message::session::{Ask, Subscribe, Tell, ToPublisher, ToSubscriber};
 
+/// `feed` may do everything, and `reader` everything at `path`.
+fn rules(path: &str) -> String {
+    let feed = r#"{ path = "/", who = "feed", allow = "all" }"#;
+    format!(r#"rule = [{feed}, {{ path = "{path}", who = "reader", allow = "all" }}]"#)
+}
+
 on_both_drivers! {
     fn pub_with_exit_fails_after_it_has_evicted_a_subscriber(site) {
         let _control = site.start_control("");
-        site.write("small.toml", "publisher = { backlog_bytes = 65536, flush_timeout = '100ms' }");
-        let mut publisher = site.publish("--config small.toml --exit", "/bulk|string|first");
-        let subscriber = site.spawn("sub /bulk");
-        subscriber.prints("first");
-        subscriber.signal(Signal::STOP);
-        let line = format!("/bulk|string|{}", "x".repeat(50_000));
-        eventually("it is evicted", || {
-            publisher.send(&line);
-            publisher.has_said("evicted")
-        });
+        let (publisher, _subscriber) = evict_a_frozen_subscriber(&site, "--exit");
         publisher.wait().fails(1, "not everything was delivered: 1 of the subscribers");
     }
 
@@ -92,10 +90,6 @@ fn a_subscription_that_nobody_serves_waits_without_asking_again() {
 #[test]
 fn a_right_is_revoked_although_an_unsubscribe_still_waits_behind_a_backlog() {
     let mut site = Site::new(Driver::Auto);
-    let rules = |path: &str| {
-        let feed = r#"{ path = "/", who = "feed", allow = "all" }"#;
-        format!(r#"rule = [{feed}, {{ path = "{path}", who = "reader", allow = "all" }}]"#)
-    };
     site.secure(&["feed", "reader"], &rules("/"));
     let control = site.start_control("--config control.toml");
     let publisher = Publisher::new(&site.config_of("feed")).unwrap();
@@ -129,28 +123,45 @@ fn a_right_is_revoked_although_an_unsubscribe_still_waits_behind_a_backlog() {
 }
 
 #[test]
-fn a_publisher_whose_name_is_refused_fails_its_health_check() {
+fn a_publisher_whose_name_is_refused_says_so_and_fails_its_health_check() {
     let mut site = Site::new(Driver::Auto);
-    let rules =
-        |path: &str| format!(r#"rule = [{{ path = "{path}", who = "feed", allow = "all" }}]"#);
-    site.secure(&["feed"], &rules("/"));
+    let rules = |path| format!("members.edge = 'feed'\n{}", rules(path));
+    site.secure(&["feed", "reader"], &rules("/"));
     let control = site.start_control("--config control.toml");
-    let publisher = site.publish("--config feed.toml --metrics 127.0.0.1:0", "/a|u8|1");
-    assert_eq!(publisher.health(), "ok");
+    let _edge = site.serve("edge --config feed.toml");
+    let publishers = ["tcp", "edge"].map(|via| {
+        let options = format!("--config reader.toml --metrics 127.0.0.1:0 --via {via}");
+        site.publish(&options, &format!("/{via}|u8|1"))
+    });
     for (path, health) in [("/other", "the control plane refuses some of its names"), ("/", "ok")] {
         site.set_rules(&rules(path));
         control.signal(Signal::HUP);
-        eventually(health, || publisher.health() == health);
+        for publisher in &publishers {
+            eventually(health, || publisher.health() == health);
+            publisher.says("permission to publish is denied");
+        }
     }
+}
+
+#[test]
+fn an_edge_that_cannot_reach_a_publisher_says_so_and_its_subscriber_is_unhealthy() {
+    let mut site = Site::new(Driver::Auto);
+    let _control = site.start_control("");
+    let (edge, _) = site.serve("edge");
+    let publisher = site.publish("", "/a|u8|1");
+    let subscriber = site.spawn("sub /a --route edge --metrics 127.0.0.1:0");
+    subscriber.prints("/a|u8|1");
+    drop(publisher);
+    edge.says("its clients miss values of /a");
+    subscriber.says("or the edge cannot reach its publisher");
+    assert_eq!(subscriber.health(), "a subscription cannot get at its publisher");
+    let _again = site.publish("", "/a|u8|2");
+    eventually("it is healthy again", || subscriber.health() == "ok");
 }
 
 #[test]
 fn a_right_that_is_granted_later_serves_a_subscription_that_was_waiting() {
     let mut site = Site::new(Driver::Auto);
-    let rules = |path: &str| {
-        let feed = r#"{ path = "/", who = "feed", allow = "all" }"#;
-        format!(r#"rule = [{feed}, {{ path = "{path}", who = "reader", allow = "all" }}]"#)
-    };
     site.secure(&["feed", "reader"], &rules("/m/other"));
     let control = site.start_control("--config control.toml");
     let _publisher = site.publish("--config feed.toml", "/m/a|u8|1");

@@ -27,6 +27,22 @@ fn echo_service(site: &Site) -> String {
     address
 }
 
+/// Gives the publisher of `/bulk`, and its subscriber, which is still stopped.
+pub fn evict_a_frozen_subscriber(site: &Site, options: &str) -> (Process, Process) {
+    site.write("small.toml", "publisher = { backlog_bytes = 65536, flush_timeout = '100ms' }");
+    let mut publisher =
+        site.publish(&format!("--config small.toml {options}"), "/bulk|string|first");
+    let subscriber = site.spawn("sub /bulk");
+    subscriber.prints("first");
+    subscriber.signal(Signal::STOP);
+    let line = format!("/bulk|string|{}", "x".repeat(50_000));
+    eventually("it is evicted", || {
+        publisher.send(&line);
+        publisher.has_said("evicted")
+    });
+    (publisher, subscriber)
+}
+
 on_both_drivers! {
     #[ignore = "needs ss: run `cargo xtask test`"]
     fn no_server_keeps_a_socket_that_it_has_closed(site) {
@@ -70,16 +86,7 @@ on_both_drivers! {
 on_both_drivers_and_routes! {
     fn an_evicted_subscriber_is_told_and_served_again(site) {
         let _control = site.start_control("");
-        site.write("small.toml", "publisher = { backlog_bytes = 65536, flush_timeout = '100ms' }");
-        let mut publisher = site.publish("--config small.toml", "/bulk|string|first");
-        let subscriber = site.spawn("sub /bulk");
-        subscriber.prints("first");
-        subscriber.signal(Signal::STOP);
-        let line = format!("/bulk|string|{}", "x".repeat(50_000));
-        eventually("it is evicted", || {
-            publisher.send(&line);
-            publisher.has_said("evicted")
-        });
+        let (mut publisher, subscriber) = evict_a_frozen_subscriber(&site, "");
         publisher.send("/bulk|string|last");
         subscriber.signal(Signal::CONT);
         subscriber.says("gap in /bulk");

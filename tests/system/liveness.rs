@@ -155,6 +155,21 @@ fn a_broker_and_its_listener_notice_a_link_that_dies_silently() {
     eventually("it listens again", || count("broker_listeners") == 1);
 }
 
+#[test]
+#[ignore = "needs root: run `cargo xtask test`"]
+fn a_listener_that_is_not_idle_leaves_a_dead_broker_sooner() {
+    let mut site = site();
+    let lan = Lan::new(&mut site, 4, "10.7.0.1");
+    let _dead = lan.spawn(&site, 2, "broker --listen 10.7.0.2:4748");
+    let publisher = lan.spawn(&site, 3, "pub /a 1 --via broker");
+    let subscriber = lan.spawn(&site, 1, "sub /a");
+    subscriber.prints("/a");
+    let _other = lan.spawn(&site, 4, "broker --listen 10.7.0.4:4748");
+    lan.host(2).run("ip link set eth0 down").unwrap();
+    assert!(publisher.says("nobody can call").contains("silent for 12s"));
+    eventually("the value comes again", || subscriber.out.lock().len() == 2);
+}
+
 on_both_drivers! {
     fn a_tunnel_that_is_idle_or_not_read_outlasts_the_silence(site) {
         site.write("brief.toml", "[broker]\nsilence = '3s'");

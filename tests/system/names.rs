@@ -75,6 +75,20 @@ fn every_role_waits_for_the_name_of_its_control_plane() {
 
 #[test]
 #[ignore = "needs root: run `cargo xtask test`"]
+fn a_name_server_that_does_not_answer_holds_up_no_start() {
+    let mut named = Named::new(2);
+    // Opening a pipe that has no writer blocks, and so does each look-up.
+    std::fs::remove_file(named.site.file("etc-hosts")).unwrap();
+    named.lan.host(2).run(&format!("mkfifo {}", named.site.file("etc-hosts").display())).unwrap();
+    let numeric = named.site.control.replace("ctl", "10.7.0.1");
+    named.site.control = format!("{},{numeric}", named.site.control);
+    let _publisher = named.spawn(2, "pub /a 1");
+    named.spawn(2, "broker --listen 0.0.0.0:4748").prints("listening on");
+    named.gets(1, "/a");
+}
+
+#[test]
+#[ignore = "needs root: run `cargo xtask test`"]
 fn a_control_plane_is_followed_to_its_new_address() {
     let named = Named::new(3);
     named.site.set_names("10.7.0.1 ctl");
@@ -95,13 +109,17 @@ fn every_role_is_registered_anew_when_its_hosts_address_changes() {
     let named = Named::new(3);
     named.site.set_names("10.7.0.1 ctl");
     let _roles = named.start_everything(2, 3);
+    let moving = named.spawn(2, "pub /moving 1 --via broker");
     named.gets_everything(1);
+    named.gets(1, "/moving");
     // Only the relay's new address leads to the publisher behind it.
     named.lan.drop_at(1, "ip saddr 10.7.0.3 ip protocol udp drop");
     named.lan.renumber(2, 102);
     named.lists_member(1, "broker", "10.7.0.102:4748");
     named.lists_member(1, "relay", "10.7.0.102:4749");
     named.gets_everything(1);
+    moving.says("this host's address has changed");
+    named.gets(1, "/moving");
     let listening = named.lan.host(2).run("ss -Hltn").unwrap();
     assert!(!listening.contains("10.7.0.2:"), "{listening}");
 }

@@ -4,6 +4,7 @@ use crate::resolver::{Directory, HOME, Notice, Reader, Registrar};
 use crate::route::{Handshakes, Keepalive, LinkId, Links, Way};
 use crate::{Error, ErrorKind, Result, Route};
 use ahash::AHashSet;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tautline_identity::settings;
@@ -35,6 +36,8 @@ pub(crate) struct Listener {
     failures: u32,
     /// The broker that failed last.
     avoid: String,
+    /// This host's, when it dialled its broker.
+    own_addresses: Vec<IpAddr>,
 }
 
 enum Stage {
@@ -87,6 +90,7 @@ impl Listener {
             answer_elsewhere: None,
             failures: 0,
             avoid: String::new(),
+            own_addresses: Vec::new(),
         }
     }
 
@@ -124,22 +128,41 @@ impl Listener {
                 self.reader.read((), HOME, Query::Ticket(request), now, (directory, links), now);
                 self.stage = Stage::Asking;
             }
-            Stage::Connected { link, heard_at: Some(heard_at), .. } => {
+            Stage::Connected { heard_at: Some(heard_at), .. } => {
                 let limit = Keepalive::for_listener(&self.settings).limit();
                 if now < heard_at + limit {
                     return links.tick_at(heard_at + limit);
                 }
-                links.abort(link);
                 let cause = Error::new(ErrorKind::TimedOut, format!("it was silent for {limit:?}"));
-                self.closed(&cause, Parts { links, directory, registrar }, now);
+                self.give_up(&cause, Parts { links, directory, registrar }, now);
             }
             _ => {}
         }
     }
 
+    /// Leaves its broker for another, if it has one.
+    pub fn give_up(&mut self, cause: &Error, parts: Parts<'_>, now: Instant) {
+        if let Stage::Connected { link, .. } = self.stage {
+            parts.links.abort(link);
+            self.closed(cause, parts, now);
+        }
+    }
+
     /// Takes the answer about a ticket, and gives back every other notice.
     pub fn notice(&mut self, notice: Notice, parts: Parts<'_>, now: Instant) -> Option<Notice> {
-        self.reader.notice(notice, parts.directory, parts.links, now)
+        let is_up = matches!(notice, Notice::Up(_));
+        let other = self.reader.notice(notice, parts.directory, parts.links, now);
+        if is_up && self.has_moved(parts.directory) {
+            let cause = Error::new(ErrorKind::Unreachable, "this host's address has changed");
+            self.give_up(&cause, parts, now);
+        }
+        other
+    }
+
+    fn has_moved(&self, directory: &Directory) -> bool {
+        let present = directory.own_addresses();
+        let is_known = !present.is_empty() && !self.own_addresses.is_empty();
+        is_known && !self.own_addresses.iter().any(|earlier| present.contains(earlier))
     }
 
     pub fn work(&mut self, parts: Parts<'_>, now: Instant) {
@@ -157,6 +180,7 @@ impl Listener {
                 let call = ticket::ask_for_heartbeats(seconds);
                 let way = way(&ticket, call, Arc::new(|| Box::new(Bare)), keepalive);
                 let link = parts.links.dial(vec![way]);
+                self.own_addresses = parts.directory.own_addresses();
                 self.stage = Stage::Connected { link, ticket, listening: false, heard_at: None };
             }
             Err(cause) => self.rest(cause, Duration::ZERO, parts, now),

@@ -241,11 +241,10 @@ impl Node {
                         patterns.iter().map(ToString::to_string).collect::<Vec<_>>()
                     };
                     interests.broadcasts += (added.len() + removed.len()) as u64;
-                    let (snapshot, is_check) = match std::mem::take(&mut interests.wants_everything)
-                    {
-                        true => (interests.patterns(), self.mirror.doubt_all()),
-                        false => (texts(&added), false),
-                    };
+                    let wants_everything = std::mem::take(&mut interests.wants_everything);
+                    let snapshot =
+                        if wants_everything { interests.patterns() } else { texts(&added) };
+                    let is_check = wants_everything && self.mirror.doubt_all();
                     let say = Say::Subscriptions(Round {
                         number,
                         added: texts(&added),
@@ -255,8 +254,9 @@ impl Node {
                     (added, Some(snapshot), is_check, say)
                 }
             };
-            (self.interests.rounds, self.interests.running) =
-                (number, Some(Running { added, snapshot, awaited: self.peers.open(), is_check }));
+            self.interests.rounds = number;
+            self.interests.running =
+                Some(Running { added, snapshot, awaited: self.peers.open(), is_check });
             self.say_to_all(&say);
         }
     }

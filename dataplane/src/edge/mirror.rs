@@ -251,7 +251,11 @@ impl Node {
                         self.drop_holder(id, UPSTREAM, matches!(event, Event::Gap { .. }));
                     }
                 }
-                Event::Subscribed(pattern) | Event::Waiting { pattern, .. } => {
+                Event::Subscribed(pattern) => self.upstream_settled(pattern),
+                Event::Waiting { pattern, cause } => {
+                    if cause.kind() != crate::ErrorKind::NotFound {
+                        tracing::warn!("its clients miss values of {pattern}: {cause}");
+                    }
                     self.upstream_settled(pattern)
                 }
             }

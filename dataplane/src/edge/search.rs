@@ -32,9 +32,13 @@ pub(super) struct Table {
 
 impl Default for Table {
     fn default() -> Self {
-        let (edges, by_edge, cached, cached_bytes) = Default::default();
-        let cache = LruCache::unbounded_with_hasher(Default::default());
-        Self { edges, by_edge, cache, cached, cached_bytes }
+        Self {
+            edges: Default::default(),
+            by_edge: Default::default(),
+            cache: LruCache::unbounded_with_hasher(Default::default()),
+            cached: Default::default(),
+            cached_bytes: 0,
+        }
     }
 }
 
@@ -55,7 +59,8 @@ impl Table {
         }
         let mut stale = Vec::new();
         Walk::new(pattern).advance(&self.cached, usize::MAX, |address, _| {
-            (stale.extend(self.cache.pop_entry(address.as_bytes())), Then::Continue).1
+            stale.extend(self.cache.pop_entry(address.as_bytes()));
+            Then::Continue
         });
         stale.into_iter().for_each(|(address, _)| self.unlist(&address));
     }

@@ -127,6 +127,9 @@ impl Registration {
     }
 
     pub fn note_name(&mut self, path: &Path, is_removed: bool) {
+        if let Some(uplink) = self.uplink.as_mut().filter(|_| is_removed) {
+            uplink.note_unpublished(path);
+        }
         if !self.common.is_mirror {
             self.registrar.change(path, (false, is_removed), &self.directory, &mut self.links);
         }
@@ -145,6 +148,13 @@ impl Registration {
     pub fn disclaim(&mut self, root: &Path) {
         self.common.defaults.lock().roots.remove(root);
         self.registrar.change(root, (true, true), &self.directory, &mut self.links);
+    }
+
+    /// A session through a broker has found the broker's host to be silent.
+    pub fn doubt_broker(&mut self, cause: &Error, now: Instant) {
+        if let (Some(listener), _, parts) = self.parts() {
+            listener.give_up(cause, parts, now);
+        }
     }
 
     pub fn add_barrier(&mut self, promise: Promise<()>) {
@@ -369,6 +379,9 @@ impl Role for Registration {
             (Some(listener), _, parts) => listener.work(parts, now),
             (_, Some(uplink), parts) => uplink.work(parts, now),
             _ => {}
+        }
+        if let Some(uplink) = self.uplink.as_mut().filter(|uplink| uplink.has_new_access()) {
+            uplink.check_paths(self.common.table.lock().ids.from("").map(|(path, _)| path));
         }
         if self.registrar.dirty {
             self.register(now);

@@ -40,6 +40,10 @@ pub(super) struct Uplink {
     may_dial: bool,
     /// What this publisher may do, once the control plane has said.
     access: Option<Access>,
+    /// Its paths have yet to be held against that.
+    has_new_access: bool,
+    /// Those of its paths that it may no longer publish.
+    forbidden: usize,
     reader: Reader<Question>,
     /// `None` while the control plane is being asked.
     due: Option<Instant>,
@@ -57,6 +61,8 @@ impl Uplink {
             working_since: None,
             may_dial: true,
             access: None,
+            has_new_access: false,
+            forbidden: 0,
             reader: Reader::default(),
             due: Some(now),
             failures: 0,
@@ -67,6 +73,27 @@ impl Uplink {
 
     pub fn forbids(&self, path: &Path) -> bool {
         self.access.as_ref().is_some_and(|access| !access.allows(path, Rights::PUBLISH))
+    }
+
+    pub fn has_new_access(&self) -> bool {
+        self.has_new_access
+    }
+
+    /// An edge ignores a path that its publisher may not publish, so this says so.
+    pub fn check_paths<'a>(&mut self, paths: impl Iterator<Item = &'a str>) {
+        self.has_new_access = false;
+        let Some(access) = &self.access else { return };
+        let mut forbidden = paths.filter(|path| !access.allows(path, Rights::PUBLISH)).peekable();
+        if let Some(path) = forbidden.peek() {
+            tracing::warn!("cannot publish {path}: permission to publish is denied");
+        }
+        self.forbidden = forbidden.count();
+    }
+
+    pub fn note_unpublished(&mut self, path: &Path) {
+        if self.forbidden > 0 && self.forbids(path) {
+            self.forbidden -= 1;
+        }
     }
 
     pub fn stop_dialling(&mut self) {
@@ -115,7 +142,9 @@ impl Uplink {
         let token = match question {
             Question::Token => {
                 let LoggedIn { token, rules, .. } = response.login.unwrap_or_default();
-                self.access = Some(Access::from_rules(&rules));
+                let access = Access::from_rules(&rules);
+                self.has_new_access |= self.access.as_ref() != Some(&access);
+                self.access = Some(access);
                 if !self.is_linked && self.may_dial {
                     let query = Query::Edges(Patterns::default());
                     let to = (&mut *parts.directory, &mut *parts.links);
@@ -165,6 +194,9 @@ impl Uplink {
     pub fn report(&self, page: &mut Page) {
         if self.working_since.is_none() {
             page.fault("the publisher has no edge to publish through");
+        }
+        if self.forbidden > 0 {
+            page.fault("the control plane refuses some of its names");
         }
     }
 

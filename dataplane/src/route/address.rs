@@ -4,13 +4,18 @@
 //! start that is a guess. After that, each connection to the control plane shows it.
 
 use super::tcp;
+use crate::reactor::workers;
 use crate::{Error, ErrorKind, Result};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::mpsc;
+use std::time::Duration;
 use tautline_identity::addresses;
 use tautline_identity::settings::{self, Settings};
 
 /// What Debian's `/etc/hosts` gives for a host's own name.
 const OWN_NAME: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 1, 1));
+/// How long a start waits for a name server.
+const LOOKUP_WAIT: Duration = Duration::from_secs(1);
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
 /// What others most likely get for this host's name.
@@ -39,18 +44,31 @@ pub(crate) fn choose(shown: impl Iterator<Item = IpAddr>, present: IpAddr) -> Op
     shown.min_by_key(|&ip| (ip.is_loopback(), ip != present, ip.is_ipv6()))
 }
 
-/// What the first connection to the control plane will show. It is empty while no name of that resolves.
+/// What the first connection to the control plane will show. It is empty unless one of its names
+/// resolves at once.
 fn expected(settings: &Settings) -> Result<Vec<IpAddr>> {
-    for address in &settings.control.0 {
-        settings::check_address(address)?;
-        let mut peers = settings::resolve(address).unwrap_or_default();
+    let addresses = &settings.control.0;
+    addresses.iter().try_for_each(|address| settings::check_address(address))?;
+    let first_shown = |mut peers: Vec<SocketAddr>| {
         peers.sort_by_key(SocketAddr::is_ipv6);
-        let shown = |peer: &SocketAddr| Some(shown_by(tcp::facing(*peer).ok()?, peer.ip()));
-        if let Some(shown) = peers.iter().find_map(shown) {
-            return Ok(shown);
+        peers.iter().find_map(|peer| Some(shown_by(tcp::facing(*peer).ok()?, peer.ip())))
+    };
+    let (sender, found) = mpsc::channel();
+    for address in addresses {
+        let sender = sender.clone();
+        match address.parse() {
+            Ok(numeric) => drop(sender.send(vec![numeric])),
+            Err(_) => {
+                let name = address.clone();
+                let look_up =
+                    move || drop(sender.send(settings::resolve(&name).unwrap_or_default()));
+                workers::LOOKUPS.spawn(look_up);
+            }
         }
     }
-    Ok(Vec::new())
+    drop(sender);
+    let mut answers = std::iter::from_fn(|| found.recv_timeout(LOOKUP_WAIT).ok());
+    Ok(answers.find_map(first_shown).unwrap_or_default())
 }
 
 /// The address that others are told for a socket that may listen on "any".

@@ -69,6 +69,8 @@ pub(super) struct Search {
     reported: Option<ErrorKind>,
     /// A stream of it has broken, and it has not been served since.
     is_cut_off: bool,
+    /// The same has happened to its edge.
+    is_cut_off_upstream: bool,
     /// Each with whether its handle is one-shot.
     promises: Vec<(bool, Promise<()>)>,
 }
@@ -113,7 +115,9 @@ impl Want {
     /// Whether it misses values for another reason than that nobody has published them.
     pub fn is_in_trouble(&self) -> bool {
         let Some(search) = self.search.as_ref().filter(|_| self.is_durable()) else { return false };
-        search.is_cut_off || search.reported.is_some_and(|kind| kind != ErrorKind::NotFound)
+        search.is_cut_off
+            || search.is_cut_off_upstream
+            || search.reported.is_some_and(|kind| kind != ErrorKind::NotFound)
     }
 
     pub fn is_exact(&self) -> bool {
@@ -451,8 +455,12 @@ impl State {
             return;
         };
         asked.serving = loss.is_none();
+        let is_answered = asked.unanswered == 0;
+        if let Some(Loss::BrokenUpstream) = loss {
+            want.search().is_cut_off_upstream = true;
+        }
         match loss {
-            _ if asked.unanswered > 0 => {}
+            _ if !is_answered => {}
             None => self.settle(id, now),
             Some(Loss::Broken(cause)) => {
                 self.withdraw(id, |asked| asked.source == source);
@@ -556,7 +564,10 @@ impl State {
         search.failure.take_if(|cause| served && cause.kind() == ErrorKind::NotFound);
         let must_retry = search.failure.is_some() || !served && !will_be_told;
         if !served && search.failure.is_none() {
-            search.failure = Some(Error::new(ErrorKind::NotFound, "nobody publishes it"));
+            let doubt =
+                if is_held_by_edge { ", or the edge cannot reach its publisher" } else { "" };
+            let cause = format!("nobody publishes it{doubt}");
+            search.failure = Some(Error::new(ErrorKind::NotFound, cause));
         }
         let failure = search.failure.clone();
         let unsure = search.unsure;

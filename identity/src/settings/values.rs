@@ -229,7 +229,7 @@ pub fn origin(text: &str) -> Result<String, &'static str> {
 /// Looks up `host:port`.
 pub fn resolve(address: &str) -> Result<Vec<SocketAddr>, String> {
     let found = address.trim().to_socket_addrs().map(Iterator::collect);
-    found.map_err(|cause| format!("`{}` is not a usable host:port: {cause}", Printable(address)))
+    found.map_err(|cause| format!("cannot look up `{}`: {cause}", Printable(address)))
 }
 
 /// A value written as a string.

@@ -335,6 +335,10 @@ impl Role for Shard {
             if cause.kind() == ErrorKind::TimedOut && self.edge != Some(link) {
                 tracing::warn!(subscriber = %session.client, "lost a subscriber: {cause}");
                 self.common.count_evictions(1);
+                if session.client.route == crate::Route::Broker {
+                    let cause = cause.clone();
+                    self.common.tell_registration(move |own, now| own.doubt_broker(&cause, now));
+                }
             }
         }
         self.lose_edge(link, || cause);
