@@ -101,8 +101,12 @@ fn strangers_hold_long_logins_only_up_to_a_total() {
     let (site, _control) = site();
     let edge = site.edge("");
     let unfinished = [&[0x81, 0xfe, 0xff, 0xff, 0, 0, 0, 0][..], &[b' '; 65_000]].concat();
-    let strangers: Vec<_> =
-        (0..600).map(|_| edge.connect(None).unwrap().send_bytes(&unfinished)).collect();
+    // All must be there before the first one's time to log in is over.
+    let some = || (0..20).map(|_| edge.connect(None).unwrap().send_bytes(&unfinished)).collect();
+    let strangers: Vec<WebClient> = std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..30).map(|_| scope.spawn::<_, Vec<_>>(some)).collect();
+        threads.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
+    });
     edge.client(&[]).publish("/short/logins/work", 1);
     let mut codes = strangers.into_iter().rev().map(WebClient::close_code);
     assert!(codes.any(|code| code == 1013));

@@ -14,6 +14,8 @@ use xtask::shell::command;
 
 /// Within which a death is noticed.
 const PROMISED: Duration = Duration::from_secs(15);
+/// With time for a busy host, where the log gives the limit itself.
+const ALLOWED: Duration = Duration::from_secs(35);
 
 #[test]
 fn idle_busy_and_blocked_publishers_move_on_from_a_stopped_edge() {
@@ -42,9 +44,9 @@ fn idle_busy_and_blocked_publishers_move_on_from_a_stopped_edge() {
         (blocked, bulk)
     });
     for publisher in [&idle, &busy] {
-        publisher.says(&format!("lost the edge at {}: it was silent", first.address));
+        publisher.says(&format!("lost the edge at {}: it was silent for 10s", first.address));
     }
-    assert!(start.elapsed() < PROMISED);
+    assert!(start.elapsed() < ALLOWED);
     eventually("the flush goes on", || flusher.is_finished());
     eventually("all have moved", || second.process.metric("edge_published_paths") == 3);
     idle.says(&format!("publishing through the edge at {}", second.address));
@@ -88,9 +90,9 @@ fn an_edge_gives_up_dead_clients_and_keeps_idle_slow_and_stalled_ones() {
                 }
             }
         });
-        assert!(edge.process.says("closed the web client").contains("answered no ping"));
-        assert!(edge.process.says("lost the publisher").contains("silent"));
-        assert!(start.elapsed() < PROMISED);
+        assert!(edge.process.says("closed the web client").contains("answered no ping for 12s"));
+        assert!(edge.process.says("lost the publisher").contains("silent for 12s"));
+        assert!(start.elapsed() < ALLOWED);
         std::thread::sleep(PROMISED.saturating_sub(start.elapsed()));
         is_over.store(true, Relaxed);
         writer.publish("/end", 1);

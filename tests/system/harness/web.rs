@@ -7,6 +7,8 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Instant;
 use tungstenite::client::IntoClientRequest;
+use tungstenite::protocol::frame::FrameSocket;
+use tungstenite::protocol::frame::coding::{Control, OpCode};
 use tungstenite::{Message, WebSocket};
 
 /// The body of an answer over plain HTTP.
@@ -129,12 +131,14 @@ impl WebClient {
         }
     }
 
-    /// Reads until the edge closes the connection.
+    /// Reads until the edge closes the connection. It answers no ping, since that could come too late.
     #[track_caller]
-    pub fn close_code(mut self) -> u16 {
+    pub fn close_code(self) -> u16 {
+        let mut frames = FrameSocket::new(self.socket());
         loop {
-            if let Message::Close(frame) = self.socket.read().unwrap() {
-                return frame.unwrap().code.into();
+            let frame = frames.read(None).unwrap().expect("the connection ended without a close");
+            if frame.header().opcode == OpCode::Control(Control::Close) {
+                return u16::from_be_bytes(*frame.payload().first_chunk().unwrap());
             }
         }
     }
