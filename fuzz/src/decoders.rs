@@ -360,7 +360,8 @@ fn shared_ring(bytes: &[u8]) -> bool {
 }
 
 fn text_lines(bytes: &[u8]) -> bool {
-    let (mut lines, mut any) = (encoding::Lines::default(), false);
+    let mut lines = encoding::Lines::default();
+    let mut any = false;
     for piece in bytes.chunks(7).chain([&[][..]]) {
         lines.feed(piece, |_, text| {
             for format in [Format::Bars, Format::Json] {
@@ -368,7 +369,8 @@ fn text_lines(bytes: &[u8]) -> bool {
                     Ok(Ok(Line::Publish(path, value)))
                         if value::encode(&mut Vec::new(), &value).is_ok() =>
                     {
-                        (assert_one_line_that_reads_back(format, &path, &value), any = true).0
+                        assert_one_line_that_reads_back(format, &path, &value);
+                        any = true;
                     }
                     Ok(Err(cause)) => assert!(!cause.to_string().contains(char::is_control)),
                     _ => {}

@@ -176,8 +176,7 @@ impl Listener {
         {
             Ok(ticket) => {
                 let keepalive = Keepalive::for_listener(&self.settings);
-                let seconds = keepalive.idle.as_secs().try_into().unwrap_or(u16::MAX);
-                let call = ticket::ask_for_heartbeats(seconds);
+                let call = ticket::ask_for_heartbeats(keepalive.idle_seconds());
                 let way = way(&ticket, call, Arc::new(|| Box::new(Bare)), keepalive);
                 let link = parts.links.dial(vec![way]);
                 self.own_addresses = parts.directory.own_addresses();

@@ -218,8 +218,7 @@ impl Switch {
         let keys = board.keys.clone();
         let keepalive = Keepalive::for_listener(&board.settings);
         drop(board);
-        let own_seconds = keepalive.idle.as_secs().try_into().unwrap_or(u16::MAX);
-        let seconds = NonZeroU16::new(packet.heartbeat_seconds().min(own_seconds));
+        let seconds = NonZeroU16::new(packet.heartbeat_seconds().min(keepalive.idle_seconds()));
         self.opening.remove(&token);
         self.held.insert(token, Held::Listener(place, seconds));
         let mut answer = vec![Status::Accepted as u8];

@@ -85,6 +85,11 @@ impl Keepalive {
         Self { idle, grace: silence - idle }
     }
 
+    /// [`Keepalive::idle`], as a listener asks its broker for heartbeats.
+    pub fn idle_seconds(self) -> u16 {
+        self.idle.as_secs().try_into().unwrap_or(u16::MAX)
+    }
+
     /// The silence after which the peer is dead.
     pub fn limit(self) -> Duration {
         self.idle + self.grace
